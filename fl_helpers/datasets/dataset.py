@@ -1,0 +1,151 @@
+"""A labelled dataset, and which device holds each sample."""
+
+import hashlib
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Dataset:
+    """Samples for classification. Build one with `make_dataset` or `read_dataset`.
+
+    `x` is float32 of shape (samples, ...). `y` indexes `classes`, the labels as they were given.
+    `owner` indexes `devices`, nearest device first, and is None until the data is split.
+    The arrays are read-only, so `digest` stays true.
+    """
+
+    x: NDArray[np.float32]
+    y: NDArray[np.int64]
+    classes: tuple[Any, ...]
+    owner: NDArray[np.int64] | None = None
+    devices: tuple[str, ...] = ()
+    test_x: NDArray[np.float32] | None = None
+    test_y: NDArray[np.int64] | None = None
+    name: str = "data"
+
+    def __post_init__(self) -> None:
+        for array in self._arrays():
+            if array is not None:
+                array.flags.writeable = False
+
+    def _arrays(self) -> tuple[NDArray[Any] | None, ...]:
+        return self.x, self.y, self.owner, self.test_x, self.test_y
+
+    @cached_property
+    def samples(self) -> NDArray[np.int64]:
+        """n_k: how many training samples each device holds."""
+        if self.owner is None:
+            raise ValueError(f"dataset {self.name!r} has no devices yet: split it with fl.split")
+        return np.bincount(self.owner, minlength=len(self.devices))
+
+    @property
+    def weights(self) -> NDArray[np.float64]:
+        """p_k = n_k / n."""
+        return self.samples / len(self.y)
+
+    @cached_property
+    def members(self) -> list[NDArray[np.int64]]:
+        """The rows of `x` that each device holds."""
+        ends = np.cumsum(self.samples)[:-1]
+        return np.split(np.argsort(np.asarray(self.owner), kind="stable"), ends)
+
+    @cached_property
+    def digest(self) -> str:
+        """A hash of every number that training sees. Names are not part of it."""
+        state = hashlib.sha256(str(len(self.classes)).encode())
+        for array in self._arrays():
+            state.update(str(None if array is None else array.shape).encode())
+            if array is not None:
+                state.update(np.ascontiguousarray(array).data)
+        return state.hexdigest()
+
+    def __repr__(self) -> str:
+        held = f"{len(self.devices)} devices" if self.devices else "not split"
+        tests = 0 if self.test_y is None else len(self.test_y)
+        return (
+            f"Dataset({self.name!r}: {len(self.y):,} training and {tests:,} test samples "
+            f"of shape {self.x.shape[1:]}, {len(self.classes)} classes, {held})"
+        )
+
+
+def make_dataset(
+    x: ArrayLike,
+    y: ArrayLike,
+    device: ArrayLike | None = None,
+    *,
+    test_x: ArrayLike | None = None,
+    test_y: ArrayLike | None = None,
+    name: str = "data",
+) -> Dataset:
+    """Copy arrays into a `Dataset`.
+
+    Labels may be numbers or strings, and become classes in sorted order. `device` names the
+    holder of each sample; devices are ordered by first appearance.
+    """
+    if (test_x is None) != (test_y is None):
+        raise ValueError("test_x and test_y must be given together")
+    features = _features("x", x)
+    labels = _column("y", y, len(features))
+    count, test_features = len(labels), None
+    if test_x is not None and test_y is not None:
+        test_features = _features("test_x", test_x)
+        if test_features.shape[1:] != features.shape[1:]:
+            raise ValueError(
+                f"test_x has samples of shape {test_features.shape[1:]}, "
+                f"but x has {features.shape[1:]}"
+            )
+        test_labels = _column("test_y", test_y, len(test_features))
+        if (labels.dtype.kind == "U") != (test_labels.dtype.kind == "U"):
+            raise ValueError("y and test_y must both hold numbers or both hold text")
+        labels = np.concatenate([labels, test_labels])
+    if labels.dtype.kind == "f" and np.all((labels == np.round(labels)) & (abs(labels) < 2**53)):
+        labels = labels.astype(np.int64)
+    classes, codes = np.unique(labels, return_inverse=True)
+    if len(classes) < 2:
+        raise ValueError(f"y must hold at least two classes, got only {classes.tolist()[0]!r}")
+    owner, names = None, []
+    if device is not None:
+        owner, names = pd.factorize(_column("device", device, count))
+        owner = owner.astype(np.int64)
+    return Dataset(
+        x=features,
+        y=codes[:count].astype(np.int64),
+        classes=tuple(classes.tolist()),
+        owner=owner,
+        devices=tuple(str(item) for item in names),
+        test_x=test_features,
+        test_y=None if test_features is None else codes[count:].astype(np.int64),
+        name=name,
+    )
+
+
+def _features(name: str, values: ArrayLike) -> NDArray[np.float32]:
+    try:
+        with np.errstate(over="ignore"):
+            array = np.array(values, dtype=np.float32, order="C")
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if array.ndim == 0 or array.size == 0:
+        raise ValueError(f"{name} must hold at least one sample with at least one feature")
+    finite = np.isfinite(array).reshape(len(array), -1).all(axis=1)
+    if not finite.all():
+        raise ValueError(f"{name}[{np.argmin(finite)}] holds NaN or a number too large for float32")
+    return array[:, None] if array.ndim == 1 else array
+
+
+def _column(name: str, values: ArrayLike, count: int) -> NDArray[Any]:
+    array = np.asarray(values)
+    if array.shape not in {(count,), (count, 1)}:
+        raise ValueError(f"{name} must hold one value for each of {count} samples: {array.shape}")
+    array = array.ravel()
+    missing = ~np.isfinite(array) if array.dtype.kind == "f" else pd.isna(array)
+    if missing.any():
+        raise ValueError(f"{name}[{np.argmax(missing)}] is missing")
+    if array.dtype.kind == "O":
+        array = np.array(array.tolist())
+    return array if array.dtype.kind in "biuf" else array.astype(str)
