@@ -149,3 +149,8 @@ def _column(name: str, values: ArrayLike, count: int) -> NDArray[Any]:
     if array.dtype.kind == "O":
         array = np.array(array.tolist())
     return array if array.dtype.kind in "biuf" else array.astype(str)
+
+
+def numbered(devices: int) -> tuple[str, ...]:
+    """Names for devices that have none: the paper's k, from 1."""
+    return tuple(str(k + 1) for k in range(devices))

@@ -1,0 +1,103 @@
+"""Checks on settings. Each error names the setting it is about."""
+
+import difflib
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
+
+
+def whole(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
+    """`value` as an int in [low, high]."""
+    integral = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not integral or not low <= value <= high:
+        span = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
+        raise ValueError(f"{name} must be a whole number {span}, got {value!r}")
+    return int(value)
+
+
+def number(name: str, value: Any, *, above: float = -math.inf, least: float = -math.inf) -> float:
+    """`value` as a finite float that is greater than `above` and at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise ValueError(f"{name} must be a finite number, got {value!r}")
+    result = float(value)
+    if result <= above:
+        raise ValueError(f"{name} must be greater than {above:g}, got {result:g}")
+    if result < least:
+        raise ValueError(f"{name} must be at least {least:g}, got {result:g}")
+    return result
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, got {value!r}")
+    return bool(value)
+
+
+def nonnegative(name: str, values: ArrayLike, high: float = math.inf) -> Floats:
+    """`values` as an array of any shape, with finite entries in [0, high]."""
+    try:
+        array = np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must hold numbers, got {values!r:.80}") from None
+    bad = ~(np.isfinite(array) & (array >= 0) & (array <= high))
+    if bad.any():
+        span = "finite and not negative" if high == math.inf else f"between 0 and {high:g}"
+        where = f" at index {np.argmax(bad)}" if array.ndim else ""
+        raise ValueError(f"{name} must be {span}, got {array[bad][0]:g}{where}")
+    return array
+
+
+def per_device(
+    name: str, values: ArrayLike, count: int | None = None, high: float = math.inf
+) -> Floats:
+    """A vector with one entry in [0, high] for each device."""
+    array = nonnegative(name, values, high)
+    if array.ndim != 1 or not array.size or count not in (None, array.size):
+        devices = "device" if count is None else f"of the {count} devices"
+        raise ValueError(f"{name} must hold one number for each {devices}, got shape {array.shape}")
+    return array
+
+
+def weights(p: ArrayLike) -> Floats:
+    array = per_device("weights p", p)
+    if abs(array.sum() - 1) > 1e-6:
+        raise ValueError(f"weights p must sum to 1, got {array.sum():.8g}")
+    return array
+
+
+def blocks_for(blocks: Any, devices: int) -> int:
+    count = whole("blocks", blocks)
+    if count > devices:
+        raise ValueError(f"blocks (M = {count}) must not exceed the {devices} devices (N)")
+    return count
+
+
+def reachable(p: Floats, rate: Floats, name: str = "allocation q times success U") -> None:
+    """Refuse a device that the objective needs but that the base station can never hear."""
+    lost = (p > 0) & (rate <= 0)
+    if lost.any():
+        raise ValueError(
+            f"{name} is 0 for device {np.argmax(lost)} (counting from 0), whose weight p is not: "
+            "its update can never arrive"
+        )
+
+
+def choice(name: str, value: Any, options: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"unknown {name} {value!r}. {suggest(str(value), options)}")
+    return value
+
+
+def suggest(word: str, options: Collection[str]) -> str:
+    """The option nearest to a misspelt word, and the full list."""
+    nearest = difflib.get_close_matches(word.lower(), options, n=1, cutoff=0.5)
+    hint = f"Did you mean {nearest[0]!r}? " if nearest else ""
+    return f"{hint}Choose from: {', '.join(options)}."

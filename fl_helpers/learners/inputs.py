@@ -1,0 +1,62 @@
+"""A first layer's products with the data, which skip the zeros of mostly-zero data."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy import sparse
+from torch.nn.functional import embedding_bag
+
+from fl_helpers.checks import Ints
+from fl_helpers.datasets.dataset import Dataset
+
+_SPARSE_BELOW = 0.3  # the share of non-zero values under which sparse products are the faster
+
+
+class Inputs:
+    """Flattened samples, each followed by a 1, so that a layer's bias is its last row."""
+
+    def __init__(self, x: NDArray[np.float32]) -> None:
+        self._x = np.asarray(x).reshape(len(x), -1)
+        self._sparse: Any = None
+        if np.count_nonzero(self._x) < _SPARSE_BELOW * x.size:
+            parts = np.array_split(np.arange(len(x)), 1 + x.size // 4_000_000)
+            self._sparse = sparse.vstack([sparse.csr_array(self.dense(p).numpy()) for p in parts])
+
+    def dense(self, rows: Ints) -> torch.Tensor:
+        batch = torch.empty(*rows.shape, self._x.shape[1] + 1)
+        values = batch.numpy()
+        values[..., :-1], values[..., -1] = self._x[rows], 1
+        return batch
+
+    def batch(self, rows: Ints) -> Any:
+        """These rows, as a tensor or a SciPy sparse array: an operand for `product`."""
+        return self.dense(rows) if self._sparse is None else self._sparse[rows]
+
+
+def product(left: Any, right: torch.Tensor) -> torch.Tensor:
+    """left @ right, where `left` is a batch or its transpose."""
+    if isinstance(left, torch.Tensor):
+        return left @ right
+    csr = left.tocsr()
+    return embedding_bag(
+        torch.from_numpy(csr.indices),
+        right,
+        torch.from_numpy(csr.indptr),
+        mode="sum",
+        per_sample_weights=torch.from_numpy(csr.data),
+        include_last_offset=True,
+    )
+
+
+_recent: dict[str, tuple[Inputs, Inputs | None]] = {}
+
+
+def inputs_of(data: Dataset) -> tuple[Inputs, Inputs | None]:
+    """A dataset's training and test inputs. The last dataset's are kept for the next trial."""
+    if data.digest not in _recent:
+        _recent.clear()
+        has_test = data.test_x is not None and len(data.test_x) > 0
+        _recent[data.digest] = Inputs(data.x), Inputs(np.asarray(data.test_x)) if has_test else None
+    return _recent[data.digest]

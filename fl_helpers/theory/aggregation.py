@@ -1,0 +1,52 @@
+"""Aggregation rules: from the blocks that arrived to `w <- keep * w + sum c_m (v_m - w)`.
+
+A rule is `rule(cell, q, devices, arrived)`. `devices` and `arrived` have an entry for each block.
+It returns `keep` and a coefficient c_m for each block, which must be 0 where nothing arrived.
+The built-in rules also take many rounds at once, one to a row.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fl_helpers.checks import Bools, Floats, Ints
+from fl_helpers.theory.cell import Cell
+
+Update = tuple[float | Floats, Floats]
+Rule = Callable[[Cell, Floats, Ints, Bools], Update]
+
+
+def unbiased(cell: Cell, q: Floats, devices: Ints, arrived: Bools) -> Update:
+    """(6): each block that arrives counts p_k / (q_k U_k)."""
+    p, rate = cell.p[devices], q[devices] * cell.U[devices]
+    return 1.0, np.divide(p, rate, out=np.zeros(p.shape), where=arrived & (p > 0))
+
+
+def zero_fill(cell: Cell, q: Floats, devices: Ints, arrived: Bools) -> Update:
+    """(15): the sum of the models that arrive, over M. A lost model counts as zeros."""
+    share = arrived.mean(axis=-1)
+    return np.where(share > 0, share, 1.0), arrived / arrived.shape[-1]
+
+
+def received_mean(cell: Cell, q: Floats, devices: Ints, arrived: Bools) -> Update:
+    """(16): the mean of the models that arrive."""
+    return 1.0, arrived / np.maximum(arrived.sum(axis=-1, keepdims=True), 1)
+
+
+def sequential(cell: Cell, q: Floats, devices: Ints, arrived: Bools) -> Update:
+    """`w <- w + c_m (v_m - w)` with the weights of (6), one block after another.
+
+    The server's model moves between blocks, so block m ends up with c_m times the product of
+    (1 - c_j) over the later blocks. This is what the authors' scripts compute.
+    """
+    _, coefficients = unbiased(cell, q, devices, arrived)
+    coefficients[..., :-1] *= np.cumprod(1 - coefficients[..., :0:-1], axis=-1)[..., ::-1]
+    return 1.0, coefficients
+
+
+RULES: dict[str, Rule] = {
+    "unbiased": unbiased,
+    "zero-fill": zero_fill,
+    "received-mean": received_mean,
+    "sequential": sequential,
+}
