@@ -12,6 +12,7 @@ from fl_helpers.checks import Ints
 from fl_helpers.datasets.dataset import Dataset
 
 _SPARSE_BELOW = 0.3  # the share of non-zero values under which sparse products are the faster
+_PANEL = 104  # columns at a time: their sums fit the AVX2 registers, and their rows the L2 cache
 
 
 class Inputs:
@@ -40,14 +41,37 @@ def product(left: Any, right: torch.Tensor) -> torch.Tensor:
     if isinstance(left, torch.Tensor):
         return left @ right
     csr = left.tocsr()
-    return embedding_bag(
-        torch.from_numpy(csr.indices),
-        right,
-        torch.from_numpy(csr.indptr),
-        mode="sum",
-        per_sample_weights=torch.from_numpy(csr.data),
-        include_last_offset=True,
-    )
+    columns, ends, values = map(torch.from_numpy, (csr.indices, csr.indptr, csr.data))
+    panels = [
+        embedding_bag(
+            columns,
+            panel.contiguous(),
+            ends,
+            mode="sum",
+            per_sample_weights=values,
+            include_last_offset=True,
+        )
+        for panel in right.split(_PANEL, dim=1)
+    ]
+    return torch.cat(panels, dim=1)
+
+
+def overlaps(new: Any, old: Any, devices: int) -> torch.Tensor:
+    """new_k @ old_k^T for each device k, where the devices hold equal runs of both batches' rows."""
+    size, width = new.shape[0] // devices, new.shape[1]
+    if isinstance(new, torch.Tensor):
+        return new.view(devices, size, width) @ old.view(devices, size, width).mT
+
+    def own_columns(batch: Any) -> NDArray[np.int32]:
+        """Give each device columns of its own, so that one product serves all of them."""
+        shifts = np.arange(devices, dtype=batch.indices.dtype) * width
+        return batch.indices + np.repeat(shifts, np.diff(batch.indptr[::size]))
+
+    transposed = np.zeros(devices * width * size, dtype=np.float32)
+    row = np.repeat(np.arange(devices * size) % size, np.diff(old.indptr))
+    transposed[own_columns(old) * size + row] = old.data
+    left = sparse.csr_array((new.data, own_columns(new), new.indptr), (devices * size, devices * width))
+    return product(left, torch.from_numpy(transposed).view(-1, size)).view(devices, size, size)
 
 
 _recent: dict[str, tuple[Inputs, Inputs | None]] = {}

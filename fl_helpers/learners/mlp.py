@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from fl_helpers.checks import Floats, Ints
-from fl_helpers.learners.inputs import inputs_of, product
+from fl_helpers.learners.inputs import inputs_of, overlaps, product
 from fl_helpers.learners.task import CHUNK, Task
 from fl_helpers.theory.rounds import Round
 
@@ -40,6 +40,7 @@ class MLPLearner:
         self.task, self._model = task, model
         self._linear = [layer for layer in model.modules() if isinstance(layer, nn.Linear)]
         self._w = [torch.cat([f.weight.T, f.bias[None]]).detach() for f in self._linear]
+        self._w[-1] = self._w[-1].T.contiguous().T  # BLAS is slow on rows only ten numbers long
         self._change = [torch.empty_like(w) for w in self._w]
         self._train, self._test = inputs_of(task.data)
         self._classes = len(task.data.classes)
@@ -96,11 +97,11 @@ class MLPLearner:
 
         for step, batch in enumerate(rows):
             decay, x = steps.decay[step], self._train.batch(batch.ravel())
-            inputs = [self._train.dense(batch) if count > 1 else x]
+            inputs = [x]
             for layer, w in enumerate(self._w):
                 z = product(x, w) if layer == 0 else inputs[layer] @ w
                 for a, d in earlier[layer]:
-                    each(z).baddbmm_(each(inputs[layer]) @ a.mT, d)
+                    each(z).baddbmm_(overlaps(inputs[layer], a, devices), d)
                 if step:
                     z *= decay
                 if layer < len(self._w) - 1:
@@ -115,12 +116,12 @@ class MLPLearner:
                     self._change[layer].addmm_(a.T, weighted)
                     error = own @ self._w[layer][:-1].T
                     for old, d in earlier[layer]:
-                        each(error).baddbmm_(each(own) @ d.mT, old[..., :-1])
+                        each(error).baddbmm_(each(own) @ d.mT, each(old)[..., :-1])
                     if step:
                         error *= decay
                     _relu_backward(error, a[:, :-1], 0, grad_input=error)
                 if step < count - 1:
-                    earlier[layer].append((each(a), each(own * (steps.gain[step] / size))))
+                    earlier[layer].append((a, each(own * (steps.gain[step] / size))))
 
     def _one_device(self, rows: Ints, coefficient: float, steps: Steps) -> None:
         """Take one device's local steps in place, on a copy of the weights that stays in cache."""

@@ -1,0 +1,1 @@
+"""Experiments: their settings, the parallel runner and the result store."""

@@ -1,0 +1,50 @@
+"""The key of an experiment: a hash of everything that changes its numbers."""
+
+import hashlib
+import json
+from dataclasses import asdict, fields
+from typing import Any
+
+from fl_helpers.experiments.experiment import Experiment
+from fl_helpers.experiments.fingerprint import Fingerprint
+from fl_helpers.experiments.setup import Setup
+from fl_helpers.theory.network import Network
+
+NUMERICS_VERSION = 1
+"""Raise it when a fix changes results, so that older trials are computed again."""
+
+_NAMES_ONLY = {"label"}
+_IN_THE_DATA = {"dataset", "devices", "split", "concentration"}
+
+
+def identity(setup: Setup) -> dict[str, Any]:
+    """The settings that make a key, as JSON values.
+
+    A setting at its default is left out, so a field added later leaves older keys as they are.
+    For the same reason a default may never change.
+    """
+    settings = {
+        field.name: _plain(value)
+        for field in fields(Experiment)
+        if field.name not in _NAMES_ONLY | _IN_THE_DATA
+        and (value := getattr(setup.experiment, field.name)) != field.default
+    }
+    return settings | {
+        "data": Fingerprint(asdict(setup.data)).digest if setup.convex else setup.data.digest,
+        "batch_size": setup.batch_size or "full",
+        "learning_rate": setup.learning_rate,
+        "numerics": NUMERICS_VERSION,
+    }
+
+
+def digest(content: Any) -> str:
+    text = json.dumps(content, sort_keys=True, allow_nan=False)
+    return hashlib.sha256(text.encode()).hexdigest()[:24]
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Network):
+        return {f.name: getattr(value, f.name) for f in fields(value) if getattr(value, f.name) != f.default}
+    if callable(value):
+        return {"code": Fingerprint(value).digest}
+    return list(value) if isinstance(value, tuple) else value

@@ -1,0 +1,174 @@
+"""From an `Experiment` to the data, probabilities and numbers that a worker trains with."""
+
+import warnings
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fl_helpers import checks
+from fl_helpers.checks import Floats
+from fl_helpers.datasets.builtin import mnist, synthetic
+from fl_helpers.datasets.dataset import Dataset
+from fl_helpers.datasets.splits import split
+from fl_helpers.experiments.experiment import Experiment
+from fl_helpers.randomness import stream
+from fl_helpers.theory.bound import theorem_step_size
+from fl_helpers.theory.cell import Cell
+from fl_helpers.theory.geometry import random_distances, typical_distances
+from fl_helpers.theory.network import Network
+from fl_helpers.theory.problems import ConvexProblem
+from fl_helpers.theory.rounds import Uplink
+from fl_helpers.theory.success import success_probability
+
+UNREACHABLE = 0.01
+
+
+class UnreachableWarning(UserWarning):
+    """Some device is so rarely heard that its weight p_k / (q_k U_k) explodes."""
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """An experiment with its defaults filled in.
+
+    `data` stands apart from the rest so that it can travel to a worker once, not with each trial.
+    """
+
+    experiment: Experiment
+    data: Any
+    uplink: Uplink
+    batch_size: int | None
+    learning_rate: float | None
+
+    @property
+    def convex(self) -> bool:
+        return isinstance(self.data, ConvexProblem)
+
+    def step_sizes(self, index: int) -> Floats:
+        steps = self.experiment.local_steps
+        if self.learning_rate is None:
+            return theorem_step_size(*self.data.curvature, steps, index * steps + np.arange(steps))
+        return np.full(steps, self.learning_rate / (1 + index))
+
+
+def prepare(experiment: Experiment) -> Setup:
+    """Load the data, place the devices, and check whatever needed the data to be checked."""
+    e, table = experiment, experiment.devices if isinstance(experiment.devices, pd.DataFrame) else None
+    data = _data(e, table)
+    if table is not None:
+        table = _aligned(table, data) if isinstance(data, Dataset) else table
+        column = "success" if "success" in table else "distance"
+        e = replace(e, devices=None, **{column.replace("distance", "distances"): table[column].to_numpy()})
+    convex = isinstance(data, ConvexProblem)
+    digits = isinstance(e.dataset, str) and e.dataset == "mnist"
+    batch_size = e.batch_size or ("full" if convex or e.centralised else 64 if digits else 25)
+    default_rate = None if convex else 1.0 if digits or e.centralised else 0.1
+    if e.device != "cpu" and not convex:
+        from fl_helpers.learners.models import torch_device
+
+        torch_device(e.device)
+    return Setup(
+        experiment=e,
+        data=data,
+        uplink=_uplink(e, data.p if convex else data.weights),
+        batch_size=None if batch_size == "full" else int(batch_size),
+        learning_rate=e.learning_rate or default_rate,
+    )
+
+
+def _data(e: Experiment, table: pd.DataFrame | None) -> Any:
+    if not isinstance(e.dataset, str) and getattr(e.dataset, "devices", True):
+        if e.split != "shards":
+            raise ValueError(f"split={e.split!r} needs data without devices; use fl.split to share it anew")
+        return e.dataset
+    counts = None if table is None else tuple(table["samples"].tolist())
+    data = _shared_out(e.dataset, e.device_count, e.split, e.concentration, counts, e.seed)
+    return data if table is None else replace(data, devices=tuple(table["device"]))
+
+
+@lru_cache(maxsize=4)
+def _shared_out(
+    source: Any, devices: int, how: str, concentration: float, samples: Any, seed: int
+) -> Dataset:
+    if source == "synthetic":
+        if how != "shards":
+            raise ValueError(f"split={how!r} does not apply to the synthetic data, which has devices")
+        return synthetic(devices, seed=seed, samples=samples)
+    data = mnist() if source == "mnist" else source
+    return split(data, devices, how, concentration=concentration, samples=samples, seed=seed)
+
+
+def _aligned(table: pd.DataFrame, data: Dataset) -> pd.DataFrame:
+    """The table's rows in the order of the data's devices, matched by name."""
+    table = table.set_index("device")
+    if missing := [name for name in data.devices if name not in table.index]:
+        raise ValueError(f"devices has no row for the dataset's device {missing[0]!r}")
+    table = table.loc[list(data.devices)]
+    if abs(table["samples"] / table["samples"].sum() - data.weights).sum() > 0.02:
+        warnings.warn(
+            "the samples in the device table are not in proportion to the dataset's. "
+            "Training takes p_k from the dataset.",
+            stacklevel=4,
+        )
+    return table
+
+
+def _uplink(e: Experiment, p: Floats) -> Uplink:
+    if e.centralised:  # every device, always heard, with one full-batch step: gradient descent on F
+        sure = np.ones(len(p))
+        return Uplink(Cell(p, sure, len(p)), sure, "scheme1", "unbiased")
+    distances = _distances(e, len(p))
+    if e.success is not None and e.channel == "simulated":
+        raise ValueError("channel='simulated' works from distances, so success cannot be given")
+
+    def probabilities(source: Any) -> Floats:
+        if not isinstance(source, Network):
+            return np.full(len(p), source, dtype=float)
+        if distances is None:
+            raise ValueError("assumed is a Network, which needs distances, but only success was given")
+        return success_probability(distances, e.attempts, source)
+
+    success = probabilities(e.network if e.success is None else e.success)
+    believed = success if e.assumed in (None, "learnt") else probabilities(e.assumed)
+    if e.aggregation not in ("zero-fill", "received-mean"):
+        checks.reachable(p, success, "success U")
+        checks.reachable(p, believed, "assumed success U")
+        warn_unreachable(np.where(p > 0, success, 1), None)
+    return Uplink(
+        Cell(p, believed, e.blocks, distances=distances),
+        success,
+        e.policy,
+        e.aggregation,
+        simulated=e.channel == "simulated",
+        network=e.network,
+        attempts=e.attempts,
+        learn=e.assumed == "learnt",
+        weight_cap=e.weight_cap,
+    )
+
+
+def _distances(e: Experiment, devices: int) -> Floats | None:
+    if isinstance(e.distances, tuple):
+        return np.array(e.distances)
+    if e.success is not None:
+        return None
+    if e.distances == "random":
+        return random_distances(devices, stream(e.seed, 0, "cell"), e.network)
+    return typical_distances(devices, e.network)
+
+
+def warn_unreachable(success: Floats, names: Any) -> None:
+    faint = np.flatnonzero(success < UNREACHABLE)
+    if len(faint):
+        shown = ", ".join(str(k + 1) if names is None else repr(names[k]) for k in faint[:5])
+        warnings.warn(
+            f"{len(faint)} of {len(success)} devices are all but unreachable, with U_k under "
+            f"{UNREACHABLE:g} (device {shown}{', ...' if len(faint) > 5 else ''}; the lowest is "
+            f"{success.min():.1g}). Their weights p_k / (q_k U_k) are very large. Consider more "
+            "attempts, a weight_cap, or leaving them out.",
+            UnreachableWarning,
+            stacklevel=3,
+        )

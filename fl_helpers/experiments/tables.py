@@ -1,0 +1,77 @@
+"""Results as tidy tables: the settings, then a row for each trial and round or device."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fl_helpers.experiments.setup import Setup
+
+
+def name_of(value: Any) -> str:
+    return value if isinstance(value, str) else getattr(value, "__name__", type(value).__name__)
+
+
+def settings(setup: Setup) -> dict[str, Any]:
+    """Every setting as one number or word, to repeat on each row."""
+    e = setup.experiment
+    policy, rule = name_of(e.policy), name_of(e.aggregation)
+    label = policy if rule == "unbiased" else f"{policy}, {rule}"
+
+    def word(value: Any) -> Any:
+        return value if value is None or isinstance(value, str) else "given"
+
+    return {
+        "label": e.label or ("benchmark" if e.centralised else label),
+        "dataset": type(setup.data).__name__.lower() if setup.convex else setup.data.name,
+        "policy": policy,
+        "aggregation": rule,
+        "rounds": e.rounds,
+        "local_steps": e.local_steps,
+        "attempts": e.attempts,
+        "seed": e.seed,
+        "devices": len(setup.uplink.success),
+        "blocks": setup.uplink.cell.blocks,
+        **asdict(e.network),
+        "distances": word(e.distances) if setup.uplink.cell.distances is not None else None,
+        "channel": e.channel,
+        "assumed": word(e.assumed),
+        "weight_cap": e.weight_cap,
+        "split": e.split,
+        "concentration": e.concentration,
+        "model": "-".join(map(str, ["mlp", *e.hidden])) if e.model is None else name_of(e.model),
+        "penalty": e.penalty,
+        "batch_size": setup.batch_size or "full",
+        "learning_rate": setup.learning_rate,
+        "eval_samples": e.eval_samples,
+        "centralised": e.centralised,
+    }
+
+
+def curve_rows(trial: int, result: dict[str, Any]) -> pd.DataFrame:
+    return pd.DataFrame({"trial": trial, **result["curves"]})
+
+
+def device_rows(setup: Setup, trial: int, result: dict[str, Any]) -> pd.DataFrame:
+    cell = setup.uplink.cell
+    return pd.DataFrame(
+        {
+            "trial": trial,
+            "round": setup.experiment.rounds,
+            "device": setup.data.devices,
+            "distance": np.nan if cell.distances is None else cell.distances,
+            "success": setup.uplink.success,
+            "samples": setup.data.samples,
+            **result["devices"],
+            "diverged": np.isnan(result["curves"]["loss"][-1]),
+        }
+    )
+
+
+def with_settings(rows: pd.DataFrame, setup: Setup, key: str) -> pd.DataFrame:
+    """Put the settings in front. `diverged` marks every row of a trial that ended without a loss."""
+    rows = rows.reset_index(drop=True)
+    if "diverged" not in rows:
+        rows["diverged"] = rows["loss"].isna().groupby(rows["trial"]).transform("any")
+    return pd.DataFrame(settings(setup) | {"key": key}, index=rows.index).join(rows)

@@ -1,0 +1,116 @@
+"""Where trials run: in this process, on joblib's workers, or on a Dask cluster."""
+
+import os
+import threading
+import time
+import uuid
+import warnings
+from collections.abc import Generator, Iterable, Sequence
+from dataclasses import replace
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import cloudpickle
+import joblib
+
+from fl_helpers.experiments import keys
+from fl_helpers.experiments.setup import Setup
+from fl_helpers.experiments.store import package_versions
+from fl_helpers.experiments.trial import neural_trial
+
+Results = Generator[tuple[int, dict[str, Any]], None, None]
+
+
+class Job(NamedTuple):
+    packed: bytes
+    data: Any
+    trial: int
+
+
+def pack(setup: Setup, modules: Iterable[ModuleType]) -> bytes:
+    """A setup without its data. The user's own `modules` travel as code, not by name.
+
+    So a worker needs no shared disk and never runs an old copy, and every trial unpacks functions
+    of its own, with no state left over from another.
+    """
+    bare = replace(setup.experiment, dataset="mnist", devices=setup.experiment.device_count)
+    added = [m for m in modules if m.__name__ not in cloudpickle.list_registry_pickle_by_value()]
+    for module in added:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        return cloudpickle.dumps((keys.NUMERICS_VERSION, replace(setup, experiment=bare, data=None)))
+    except Exception as error:
+        raise ValueError(f"the policy, rule or model cannot be sent to a worker: {error}") from error
+    finally:
+        for module in added:
+            cloudpickle.unregister_pickle_by_value(module)
+
+
+def unpack(packed: bytes, data: Any) -> Setup:
+    numerics, setup = cloudpickle.loads(packed)
+    if numerics != keys.NUMERICS_VERSION:
+        raise RuntimeError("a worker runs another release of fl-helpers: install the same one there")
+    return replace(setup, data=data)
+
+
+def _work(index: int, packed: bytes, data: Any, trial: int) -> tuple[int, dict[str, Any]]:
+    result, _ = neural_trial(unpack(packed, data), trial)
+    return index, result | {"versions": package_versions()}
+
+
+def on_this_machine(jobs: Sequence[Job], workers: int) -> Results:
+    """Yield (index, result) as jobs finish. Closing the generator stops the workers.
+
+    joblib writes each array to one memory-mapped file, which all workers and jobs share.
+    """
+    with joblib.parallel_config(
+        "loky", inner_max_num_threads=1, initializer=_follow, initargs=(os.getpid(),)
+    ):
+        parallel = joblib.Parallel(
+            workers if len(jobs) > 1 else 1, return_as="generator_unordered", batch_size=1, max_nbytes="64K"
+        )
+    results = parallel(joblib.delayed(_work)(index, *job) for index, job in enumerate(jobs))
+    try:
+        for result in results:  # noqa: UP028  (`yield from` would close it before the filter is on)
+            yield result
+    finally:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # joblib's note that unfinished jobs were cancelled
+            results.close()
+
+
+def _follow(parent: int) -> None:
+    """End this worker when its parent dies, even by SIGKILL."""
+
+    def watch() -> None:
+        while os.name == "nt" or os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def on_dask(jobs: Sequence[Job], address: str) -> Results:
+    """Like `on_this_machine`. Results come back here, so workers need no shared disk."""
+    try:
+        from distributed import Client, as_completed
+    except ImportError:
+        raise ValueError("scheduler needs Dask: pip install distributed") from None
+    try:
+        client = Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ValueError(f"scheduler {address!r} could not be reached: {error}") from None
+    with client, warnings.catch_warnings():
+        # Sent as a task, not scattered: the scheduler can then replace it if every worker dies.
+        warnings.filterwarnings("ignore", "Sending large graph")
+        datasets = {id(job.data): job.data for job in jobs}
+        shared = {
+            name: client.submit(cloudpickle.loads, cloudpickle.dumps(data), key=f"data-{uuid.uuid4().hex}")
+            for name, data in datasets.items()
+        }
+        futures = [
+            client.submit(_work, index, packed, shared[id(data)], trial, pure=False, priority=-index)
+            for index, (packed, data, trial) in enumerate(jobs)
+        ]
+        for future in as_completed(futures, loop=client.loop):
+            yield future.result()

@@ -1,0 +1,1 @@
+"""Users' files: device tables and datasets in, CSV out."""

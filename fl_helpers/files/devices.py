@@ -1,0 +1,1 @@
+read_devices=check_devices=None
