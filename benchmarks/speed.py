@@ -68,7 +68,10 @@ def training_row(name: str, task: Task, steps: int, repeats: int) -> str:
 def evaluation_line(task: Task, repeats: int) -> str:
     data = task.data
     model = build(paper_mlp, data, np.random.default_rng(0))
-    sets = [(torch.tensor(x), torch.tensor(y)) for x, y in [(data.x, data.y), (data.test_x, data.test_y)]]
+    sets = [
+        (torch.tensor(x), torch.tensor(y))
+        for x, y in [(data.x, data.y), (data.test_x, data.test_y)]
+    ]
 
     @torch.no_grad()
     def dense() -> None:
@@ -87,7 +90,9 @@ def evaluation_line(task: Task, repeats: int) -> str:
 def report(repeats: int) -> None:
     torch.set_num_threads(1)
     digits = Task(split(mnist(), 100), 64, 1e-4)
-    print("| Round | pfl | Plain PyTorch | Ours | Against pfl | Against plain | Share of matmul rate |")
+    print(
+        "| Round | pfl | Plain PyTorch | Ours | Against pfl | Against plain | Share of matmul rate |"
+    )
     print("| --- " * 7 + "|")
     print(training_row("MNIST", digits, 1, repeats), flush=True)
     print(training_row("MNIST", digits, 2, repeats), flush=True)

@@ -1,0 +1,123 @@
+"""Helpers for the notebooks on "Federated Learning in Unreliable and Resource-Constrained Cellular
+Wireless Networks" (Salehi and Hossain). Equation numbers in docstrings are the paper's.
+
+torch and matplotlib are imported only when they are first needed.
+"""
+
+from importlib import import_module
+from typing import Any
+
+from fl_helpers.datasets.builtin import mnist, synthetic, synthetic_samples
+from fl_helpers.datasets.dataset import Dataset, make_dataset
+from fl_helpers.datasets.splits import split
+from fl_helpers.experiments.experiment import Experiment
+from fl_helpers.experiments.export import trained_model
+from fl_helpers.experiments.runner import DivergenceWarning, run
+from fl_helpers.experiments.schedule import UnreachableWarning, schedule
+from fl_helpers.experiments.store import DamagedResultWarning, NewerFormatError
+from fl_helpers.experiments.study import PRESETS, Study
+from fl_helpers.experiments.summary import Interval, final, interval, summarise
+from fl_helpers.files.datasets import read_dataset
+from fl_helpers.files.devices import read_devices
+from fl_helpers.files.export import write_csv
+from fl_helpers.files.text import InputError, InputWarning
+from fl_helpers.resources import EXAMPLES
+from fl_helpers.theory.aggregation import RULES
+from fl_helpers.theory.bound import (
+    Constants,
+    appendix_c_bound,
+    best_local_steps,
+    bound_terms,
+    corollary1_bound,
+    distorted_weights,
+    theorem1_bound,
+)
+from fl_helpers.theory.cell import Cell
+from fl_helpers.theory.diagnostics import check_unbiased, simulate_coefficients
+from fl_helpers.theory.geometry import draw_layout, random_distances, typical_distances
+from fl_helpers.theory.network import Network
+from fl_helpers.theory.problems import Logistic, Quadratic, logistic_problem, quadratic_problem
+from fl_helpers.theory.radio import simulate_success
+from fl_helpers.theory.scheduling import (
+    POLICIES,
+    allocate,
+    allocation,
+    optimal_allocation,
+    sample_blocks,
+)
+from fl_helpers.theory.success import success_probability
+from fl_helpers.theory.variance import (
+    aggregate_variance,
+    aggregation_weights,
+    scheduling_objective,
+    variance_factor,
+)
+from fl_helpers.version import __version__
+
+__all__ = [
+    "EXAMPLES",
+    "POLICIES",
+    "PRESETS",
+    "RULES",
+    "Cell",
+    "Constants",
+    "DamagedResultWarning",
+    "Dataset",
+    "DivergenceWarning",
+    "Experiment",
+    "InputError",
+    "InputWarning",
+    "Interval",
+    "Logistic",
+    "Network",
+    "NewerFormatError",
+    "Quadratic",
+    "Study",
+    "UnreachableWarning",
+    "__version__",
+    "aggregate_variance",
+    "aggregation_weights",
+    "allocate",
+    "allocation",
+    "appendix_c_bound",
+    "best_local_steps",
+    "bound_terms",
+    "check_unbiased",
+    "corollary1_bound",
+    "distorted_weights",
+    "draw_layout",
+    "final",
+    "interval",
+    "logistic_problem",
+    "make_dataset",
+    "mnist",
+    "optimal_allocation",
+    "quadratic_problem",
+    "random_distances",
+    "read_dataset",
+    "read_devices",
+    "run",
+    "sample_blocks",
+    "schedule",
+    "scheduling_objective",
+    "simulate_coefficients",
+    "simulate_success",
+    "split",
+    "success_probability",
+    "summarise",
+    "synthetic",
+    "synthetic_samples",
+    "theorem1_bound",
+    "trained_model",
+    "typical_distances",
+    "variance_factor",
+    "write_csv",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plot":
+        return import_module("fl_helpers.plot")
+    if name in ("paper_mlp", "small_cnn"):
+        return getattr(import_module("fl_helpers.learners.models"), name)
+    raise AttributeError(f"module 'fl_helpers' has no attribute {name!r}")

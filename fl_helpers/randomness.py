@@ -5,7 +5,9 @@ import zlib
 import numpy as np
 
 
-def stream(seed: int, trial: int, purpose: str, round_: int = 0, device: int = 0) -> np.random.Generator:
+def stream(
+    seed: int, trial: int, purpose: str, round_: int = 0, device: int = 0
+) -> np.random.Generator:
     """An independent generator for each (seed, trial, purpose, round, device).
 
     No key names a policy or a rule, so trial t of two experiments shares its initial weights,

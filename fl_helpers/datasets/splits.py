@@ -47,7 +47,9 @@ def split(
         if how == "even":
             owner = rng.permutation(np.repeat(np.arange(devices), sizes))
         else:
-            owner = _dirichlet(data.y, sizes, checks.number("concentration", concentration, above=0), rng)
+            owner = _dirichlet(
+                data.y, sizes, checks.number("concentration", concentration, above=0), rng
+            )
     return replace(data, owner=owner, devices=numbered(devices))
 
 
@@ -97,7 +99,9 @@ def _edge(y: Ints, devices: int, shares: Floats | None, rng: np.random.Generator
     rare = y >= classes[-max(1, round(len(classes) / 5))]
     near = devices - max(1, round(devices / 5))
     if shares is not None:
-        raise ValueError("split 'edge' sets the sample counts itself, so it cannot follow given ones")
+        raise ValueError(
+            "split 'edge' sets the sample counts itself, so it cannot follow given ones"
+        )
     if not 1 <= near <= np.sum(~rare) or devices - near > rare.sum():
         raise ValueError("split 'edge' needs two devices or more, and a sample for each of them")
     owner = np.empty(len(y), dtype=np.int64)

@@ -86,11 +86,15 @@ class Experiment:
         if not self.centralised:
             checks.blocks_for(self.blocks, count)
         elif self.local_steps != 1 or self.batch_size not in (None, "full"):
-            raise ValueError("centralised takes one full-batch step: leave local_steps and batch_size")
+            raise ValueError(
+                "centralised takes one full-batch step: leave local_steps and batch_size"
+            )
         for name in ("distances", "success", "assumed"):
             if isinstance(values := getattr(self, name), tuple):
                 checks.per_device(name, values, count)
-        if isinstance(self.devices, pd.DataFrame) and (self.distances != "mean" or self.success is not None):
+        if isinstance(self.devices, pd.DataFrame) and (
+            self.distances != "mean" or self.success is not None
+        ):
             raise ValueError("devices is a table, so distances and success must come from it")
 
     @property
@@ -119,16 +123,22 @@ def _dataset(name: str, value: Any) -> Any:
     if isinstance(value, tuple | list) and len(value) in (2, 3):
         return make_dataset(*value)
     if isinstance(value, str) and value.isalnum() and not os.path.exists(value):
-        raise ValueError(f"dataset {value!r} is not a file or folder. {checks.suggest(value, BUILT_IN)}")
+        raise ValueError(
+            f"dataset {value!r} is not a file or folder. {checks.suggest(value, BUILT_IN)}"
+        )
     if isinstance(value, str | os.PathLike):
         return read_dataset(value)
-    raise ValueError(f"{name} must be a name, a path, a Dataset, or arrays (x, y), got {value!r:.80}")
+    raise ValueError(
+        f"{name} must be a name, a path, a Dataset, or arrays (x, y), got {value!r:.80}"
+    )
 
 
 def _devices(name: str, value: Any) -> Any:
     if isinstance(value, pd.DataFrame):
         return check_devices(value)
-    return read_devices(value) if isinstance(value, str | os.PathLike) else checks.whole(name, value)
+    return (
+        read_devices(value) if isinstance(value, str | os.PathLike) else checks.whole(name, value)
+    )
 
 
 def _probabilities(name: str, value: Any) -> float | tuple[float, ...]:
@@ -150,7 +160,9 @@ def _assumed(name: str, value: Any) -> Any:
 
 def _model(name: str, value: Any) -> Any:
     if not callable(value) or (hasattr(value, "state_dict") and not isinstance(value, type)):
-        raise ValueError(f"{name} must be a function that builds a new nn.Module, such as `lambda: Net()`")
+        raise ValueError(
+            f"{name} must be a function that builds a new nn.Module, such as `lambda: Net()`"
+        )
     return value
 
 
@@ -188,7 +200,9 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "model": _model,
     "hidden": _hidden,
     "penalty": lambda name, v: checks.number(name, v, least=0),
-    "batch_size": lambda name, v: checks.choice(name, v, ("full",)) if isinstance(v, str) else checks.whole(name, v),
+    "batch_size": lambda name, v: (
+        checks.choice(name, v, ("full",)) if isinstance(v, str) else checks.whole(name, v)
+    ),
     "learning_rate": _positive,
     "eval_samples": checks.whole,
     "centralised": checks.flag,

@@ -66,7 +66,11 @@ class Fingerprint:
             yield from sorted(Fingerprint(item).digest for item in value)
         elif type(value) is np.ndarray and not value.dtype.hasobject:
             yield str(value.dtype), value.shape, hashlib.sha256(value.tobytes()).digest()
-        elif type(value).__module__.startswith("torch") and hasattr(value, "requires_grad") and not isinstance(value, type):
+        elif (
+            type(value).__module__.startswith("torch")
+            and hasattr(value, "requires_grad")
+            and not isinstance(value, type)
+        ):
             yield value.detach().cpu().double().numpy(), str(value.dtype), value.requires_grad
         elif isinstance(value, CodeType):
             yield value.co_code, value.co_consts, value.co_names, value.co_varnames
@@ -80,7 +84,10 @@ class Fingerprint:
             yield from self._function(value)
         elif isinstance(value, type):
             if self._is_own(value.__module__):
-                yield value.__bases__, {k: v for k, v in vars(value).items() if k not in _CLASS_PLUMBING}
+                yield (
+                    value.__bases__,
+                    {k: v for k, v in vars(value).items() if k not in _CLASS_PLUMBING},
+                )
             else:
                 yield _library(value.__module__), value.__qualname__
         elif isinstance(value, staticmethod | classmethod):

@@ -44,7 +44,11 @@ def digest(content: Any) -> str:
 
 def _plain(value: Any) -> Any:
     if isinstance(value, Network):
-        return {f.name: getattr(value, f.name) for f in fields(value) if getattr(value, f.name) != f.default}
+        return {
+            f.name: getattr(value, f.name)
+            for f in fields(value)
+            if getattr(value, f.name) != f.default
+        }
     if callable(value):
         return {"code": Fingerprint(value).digest}
     return list(value) if isinstance(value, tuple) else value

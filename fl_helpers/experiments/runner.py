@@ -45,9 +45,13 @@ class Entry:
         setup = prepare(experiment)
         try:
             identity = keys.identity(setup)
-            modules = Fingerprint((experiment.policy, experiment.aggregation, experiment.model)).modules
+            modules = Fingerprint(
+                (experiment.policy, experiment.aggregation, experiment.model)
+            ).modules
         except OpaqueError as error:
-            message = f"results are not stored, since an edit to your function could be missed: {error}"
+            message = (
+                f"results are not stored, since an edit to your function could be missed: {error}"
+            )
             warnings.warn(message, stacklevel=4)
             return cls(setup, None, uuid.uuid4().hex, workers.pack(setup, ()))
         return cls(setup, identity, keys.digest(identity), workers.pack(setup, modules))
@@ -85,7 +89,9 @@ def run(
     trials = checks.whole("trials", trials)
     jobs = min(joblib.cpu_count(), 8) if jobs is None else checks.whole("jobs", jobs)
     fresh = fresh if isinstance(fresh, datetime) else checks.flag("fresh", fresh)
-    entries = [Entry.of(e) for e in (experiments if isinstance(experiments, Iterable) else [experiments])]
+    entries = [
+        Entry.of(e) for e in (experiments if isinstance(experiments, Iterable) else [experiments])
+    ]
     if not entries:
         raise ValueError("experiments is empty")
     if by_device and any(entry.setup.convex for entry in entries):
@@ -102,7 +108,9 @@ def run(
     return pd.concat(frames, ignore_index=True)
 
 
-def _fill(entries: list[Entry], trials: int, store: Store | None, jobs: int, scheduler: str | None) -> int:
+def _fill(
+    entries: list[Entry], trials: int, store: Store | None, jobs: int, scheduler: str | None
+) -> int:
     """Give each entry all its results, saving each as it arrives. Returns how many were loaded."""
     missing = []
     for entry in sorted(entries, key=lambda entry: -entry.cost):  # long first, to end together
@@ -115,7 +123,9 @@ def _fill(entries: list[Entry], trials: int, store: Store | None, jobs: int, sch
         if store:
             store.check_writable([(entry.key, trial) for entry, trial in missing])
         work = [workers.Job(entry.packed, entry.setup.data, trial) for entry, trial in missing]
-        source = workers.on_dask(work, scheduler) if scheduler else workers.on_this_machine(work, jobs)
+        source = (
+            workers.on_dask(work, scheduler) if scheduler else workers.on_this_machine(work, jobs)
+        )
         total, spent = sum(entry.cost for entry, _ in missing), 0.0
         with closing(source), Progress("Training") as progress:
             progress.show(0, f"0 of {len(missing)} trials")
@@ -123,7 +133,12 @@ def _fill(entries: list[Entry], trials: int, store: Store | None, jobs: int, sch
                 entry, trial = missing[index]
                 entry.results[trial] = result
                 if store and entry.identity:
-                    store.save(entry.key, trial, entry.identity | {"dataset": entry.setup.data.name}, result)
+                    store.save(
+                        entry.key,
+                        trial,
+                        entry.identity | {"dataset": entry.setup.data.name},
+                        result,
+                    )
                 spent += entry.cost
                 progress.show(spent / total, f"{count} of {len(missing)} trials")
     return len(entries) * trials - len(missing)
@@ -131,7 +146,10 @@ def _fill(entries: list[Entry], trials: int, store: Store | None, jobs: int, sch
 
 def _table(entry: Entry, results: dict[int, Any], trials: int, by_device: bool) -> pd.DataFrame:
     if entry.setup.convex:
-        batches = [range(trials)[first : first + _CONVEX_BATCH] for first in range(0, trials, _CONVEX_BATCH)]
+        batches = [
+            range(trials)[first : first + _CONVEX_BATCH]
+            for first in range(0, trials, _CONVEX_BATCH)
+        ]
         parts = [convex_trials(entry.setup, batch) for batch in batches]
     elif by_device:
         parts = [tables.device_rows(entry.setup, t, results[t]) for t in range(trials)]

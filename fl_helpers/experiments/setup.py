@@ -11,9 +11,10 @@ import pandas as pd
 from fl_helpers import checks
 from fl_helpers.checks import Floats
 from fl_helpers.datasets.builtin import mnist, synthetic
-from fl_helpers.datasets.dataset import Dataset
+from fl_helpers.datasets.dataset import Dataset, numbered
 from fl_helpers.datasets.splits import split
 from fl_helpers.experiments.experiment import Experiment
+from fl_helpers.experiments.schedule import check_reach, success_of
 from fl_helpers.randomness import stream
 from fl_helpers.theory.bound import theorem_step_size
 from fl_helpers.theory.cell import Cell
@@ -22,12 +23,6 @@ from fl_helpers.theory.network import Network
 from fl_helpers.theory.problems import ConvexProblem
 from fl_helpers.theory.rounds import Uplink
 from fl_helpers.theory.success import success_probability
-
-UNREACHABLE = 0.01
-
-
-class UnreachableWarning(UserWarning):
-    """Some device is so rarely heard that its weight p_k / (q_k U_k) explodes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,12 +51,20 @@ class Setup:
 
 def prepare(experiment: Experiment) -> Setup:
     """Load the data, place the devices, and check whatever needed the data to be checked."""
-    e, table = experiment, experiment.devices if isinstance(experiment.devices, pd.DataFrame) else None
+    e, table = (
+        experiment,
+        experiment.devices if isinstance(experiment.devices, pd.DataFrame) else None,
+    )
     data = _data(e, table)
     if table is not None:
         table = _aligned(table, data) if isinstance(data, Dataset) else table
-        column = "success" if "success" in table else "distance"
-        e = replace(e, devices=None, **{column.replace("distance", "distances"): table[column].to_numpy()})
+        located = "distance" in table and table["distance"].notna().all()
+        e = replace(
+            e,
+            devices=None,
+            distances=table["distance"] if located else "mean",
+            success=success_of(table, e.attempts, e.network) if "success" in table else None,
+        )
     convex = isinstance(data, ConvexProblem)
     digits = isinstance(e.dataset, str) and e.dataset == "mnist"
     batch_size = e.batch_size or ("full" if convex or e.centralised else 64 if digits else 25)
@@ -73,7 +76,9 @@ def prepare(experiment: Experiment) -> Setup:
     return Setup(
         experiment=e,
         data=data,
-        uplink=_uplink(e, data.p if convex else data.weights),
+        uplink=_uplink(e, data.p, numbered(len(data.p)))
+        if convex
+        else _uplink(e, data.weights, data.devices),
         batch_size=None if batch_size == "full" else int(batch_size),
         learning_rate=e.learning_rate or default_rate,
     )
@@ -82,7 +87,9 @@ def prepare(experiment: Experiment) -> Setup:
 def _data(e: Experiment, table: pd.DataFrame | None) -> Any:
     if not isinstance(e.dataset, str) and getattr(e.dataset, "devices", True):
         if e.split != "shards":
-            raise ValueError(f"split={e.split!r} needs data without devices; use fl.split to share it anew")
+            raise ValueError(
+                f"split={e.split!r} needs data without devices; use fl.split to share it anew"
+            )
         return e.dataset
     counts = None if table is None else tuple(table["samples"].tolist())
     data = _shared_out(e.dataset, e.device_count, e.split, e.concentration, counts, e.seed)
@@ -95,7 +102,9 @@ def _shared_out(
 ) -> Dataset:
     if source == "synthetic":
         if how != "shards":
-            raise ValueError(f"split={how!r} does not apply to the synthetic data, which has devices")
+            raise ValueError(
+                f"split={how!r} does not apply to the synthetic data, which has devices"
+            )
         return synthetic(devices, seed=seed, samples=samples)
     data = mnist() if source == "mnist" else source
     return split(data, devices, how, concentration=concentration, samples=samples, seed=seed)
@@ -116,7 +125,7 @@ def _aligned(table: pd.DataFrame, data: Dataset) -> pd.DataFrame:
     return table
 
 
-def _uplink(e: Experiment, p: Floats) -> Uplink:
+def _uplink(e: Experiment, p: Floats, names: tuple[str, ...]) -> Uplink:
     if e.centralised:  # every device, always heard, with one full-batch step: gradient descent on F
         sure = np.ones(len(p))
         return Uplink(Cell(p, sure, len(p)), sure, "scheme1", "unbiased")
@@ -128,15 +137,16 @@ def _uplink(e: Experiment, p: Floats) -> Uplink:
         if not isinstance(source, Network):
             return np.full(len(p), source, dtype=float)
         if distances is None:
-            raise ValueError("assumed is a Network, which needs distances, but only success was given")
+            raise ValueError(
+                "assumed is a Network, which needs distances, but only success was given"
+            )
         return success_probability(distances, e.attempts, source)
 
     success = probabilities(e.network if e.success is None else e.success)
     believed = success if e.assumed in (None, "learnt") else probabilities(e.assumed)
     if e.aggregation not in ("zero-fill", "received-mean"):
-        checks.reachable(p, success, "success U")
+        check_reach(np.where(p > 0, success, 1), names)
         checks.reachable(p, believed, "assumed success U")
-        warn_unreachable(np.where(p > 0, success, 1), None)
     return Uplink(
         Cell(p, believed, e.blocks, distances=distances),
         success,
@@ -158,17 +168,3 @@ def _distances(e: Experiment, devices: int) -> Floats | None:
     if e.distances == "random":
         return random_distances(devices, stream(e.seed, 0, "cell"), e.network)
     return typical_distances(devices, e.network)
-
-
-def warn_unreachable(success: Floats, names: Any) -> None:
-    faint = np.flatnonzero(success < UNREACHABLE)
-    if len(faint):
-        shown = ", ".join(str(k + 1) if names is None else repr(names[k]) for k in faint[:5])
-        warnings.warn(
-            f"{len(faint)} of {len(success)} devices are all but unreachable, with U_k under "
-            f"{UNREACHABLE:g} (device {shown}{', ...' if len(faint) > 5 else ''}; the lowest is "
-            f"{success.min():.1g}). Their weights p_k / (q_k U_k) are very large. Consider more "
-            "attempts, a weight_cap, or leaving them out.",
-            UnreachableWarning,
-            stacklevel=3,
-        )

@@ -70,7 +70,9 @@ class Store:
             self.folder.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=self.folder).close()
         except OSError as error:
-            raise OSError(error.errno, f"cannot write to the store {self.folder}: {error.strerror}") from None
+            raise OSError(
+                error.errno, f"cannot write to the store {self.folder}: {error.strerror}"
+            ) from None
         for key, trial in trials:
             try:
                 read_record(self.folder / _name(key, trial))

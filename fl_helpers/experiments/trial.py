@@ -85,8 +85,14 @@ def convex_trials(setup: Setup, trials: Sequence[int]) -> pd.DataFrame:
     )
     learner = ConvexLearner(setup.data, setup.batch_size, e.seed, trials)
     with np.errstate(all="ignore"):
-        rounds, measured = zip(*train(learner, plan, setup.step_sizes, set(e.evaluated_rounds)), strict=True)
-    values = pd.DataFrame({name: np.transpose([m[name] for m in measured]).ravel() for name in measured[0]})
+        rounds, measured = zip(
+            *train(learner, plan, setup.step_sizes, set(e.evaluated_rounds)), strict=True
+        )
+    values = pd.DataFrame(
+        {name: np.transpose([m[name] for m in measured]).ravel() for name in measured[0]}
+    )
     values.loc[~np.isfinite(values["loss"])] = np.nan
-    index = pd.DataFrame({"trial": np.repeat(trials, len(rounds)), "round": np.tile(rounds, len(trials))})
+    index = pd.DataFrame(
+        {"trial": np.repeat(trials, len(rounds)), "round": np.tile(rounds, len(trials))}
+    )
     return index.join(values)

@@ -38,9 +38,13 @@ def pack(setup: Setup, modules: Iterable[ModuleType]) -> bytes:
     for module in added:
         cloudpickle.register_pickle_by_value(module)
     try:
-        return cloudpickle.dumps((keys.NUMERICS_VERSION, replace(setup, experiment=bare, data=None)))
+        return cloudpickle.dumps(
+            (keys.NUMERICS_VERSION, replace(setup, experiment=bare, data=None))
+        )
     except Exception as error:
-        raise ValueError(f"the policy, rule or model cannot be sent to a worker: {error}") from error
+        raise ValueError(
+            f"the policy, rule or model cannot be sent to a worker: {error}"
+        ) from error
     finally:
         for module in added:
             cloudpickle.unregister_pickle_by_value(module)
@@ -49,7 +53,9 @@ def pack(setup: Setup, modules: Iterable[ModuleType]) -> bytes:
 def unpack(packed: bytes, data: Any) -> Setup:
     numerics, setup = cloudpickle.loads(packed)
     if numerics != keys.NUMERICS_VERSION:
-        raise RuntimeError("a worker runs another release of fl-helpers: install the same one there")
+        raise RuntimeError(
+            "a worker runs another release of fl-helpers: install the same one there"
+        )
     return replace(setup, data=data)
 
 
@@ -67,7 +73,10 @@ def on_this_machine(jobs: Sequence[Job], workers: int) -> Results:
         "loky", inner_max_num_threads=1, initializer=_follow, initargs=(os.getpid(),)
     ):
         parallel = joblib.Parallel(
-            workers if len(jobs) > 1 else 1, return_as="generator_unordered", batch_size=1, max_nbytes="64K"
+            workers if len(jobs) > 1 else 1,
+            return_as="generator_unordered",
+            batch_size=1,
+            max_nbytes="64K",
         )
     results = parallel(joblib.delayed(_work)(index, *job) for index, job in enumerate(jobs))
     try:
@@ -105,11 +114,15 @@ def on_dask(jobs: Sequence[Job], address: str) -> Results:
         warnings.filterwarnings("ignore", "Sending large graph")
         datasets = {id(job.data): job.data for job in jobs}
         shared = {
-            name: client.submit(cloudpickle.loads, cloudpickle.dumps(data), key=f"data-{uuid.uuid4().hex}")
+            name: client.submit(
+                cloudpickle.loads, cloudpickle.dumps(data), key=f"data-{uuid.uuid4().hex}"
+            )
             for name, data in datasets.items()
         }
         futures = [
-            client.submit(_work, index, packed, shared[id(data)], trial, pure=False, priority=-index)
+            client.submit(
+                _work, index, packed, shared[id(data)], trial, pure=False, priority=-index
+            )
             for index, (packed, data, trial) in enumerate(jobs)
         ]
         for future in as_completed(futures, loop=client.loop):

@@ -42,7 +42,9 @@ class AutogradLearner:
         self._model.zero_grad()
         for part in np.array_split(rows, -(-len(rows) // CHUNK)):
             labels = torch.from_numpy(self.task.data.y[part]).to(self._device)
-            (cross_entropy(self._logits(part, False), labels, reduction="sum") / len(rows)).backward()
+            (
+                cross_entropy(self._logits(part, False), labels, reduction="sum") / len(rows)
+            ).backward()
         with torch.no_grad():
             for w in self._parameters:
                 w -= step_size * (self.task.penalty * w + (0 if w.grad is None else w.grad))

@@ -70,7 +70,9 @@ def overlaps(new: Any, old: Any, devices: int) -> torch.Tensor:
     transposed = np.zeros(devices * width * size, dtype=np.float32)
     row = np.repeat(np.arange(devices * size) % size, np.diff(old.indptr))
     transposed[own_columns(old) * size + row] = old.data
-    left = sparse.csr_array((new.data, own_columns(new), new.indptr), (devices * size, devices * width))
+    left = sparse.csr_array(
+        (new.data, own_columns(new), new.indptr), (devices * size, devices * width)
+    )
     return product(left, torch.from_numpy(transposed).view(-1, size)).view(devices, size, size)
 
 

@@ -30,7 +30,11 @@ class Steps(NamedTuple):
 def can_train(task: Task, step_sizes: Floats) -> bool:
     """False for what this learner leaves to autograd: full batches with E > 1, or fierce decay."""
     kept = np.prod(np.maximum(1 - step_sizes * task.penalty, 0))
-    return (task.batch_size is not None or len(step_sizes) == 1) and kept > 0.01 and step_sizes[0] < 1e30
+    return (
+        (task.batch_size is not None or len(step_sizes) == 1)
+        and kept > 0.01
+        and step_sizes[0] < 1e30
+    )
 
 
 class MLPLearner:
@@ -137,7 +141,9 @@ class MLPLearner:
                 z, output, _, _ = space[layer]
                 z.addmm_(a, local[layer], beta=0, alpha=decay)
                 a = output.relu_()
-            error = space[last][3].addmm_(a, local[last], beta=0, alpha=decay).softmax(1).sub_(target)
+            error = (
+                space[last][3].addmm_(a, local[last], beta=0, alpha=decay).softmax(1).sub_(target)
+            )
             for layer in range(last, 0, -1):
                 z, _, a_t, below = space[layer - 1]
                 below.addmm_(error, transposed[layer], beta=0, alpha=decay)
@@ -167,7 +173,9 @@ class MLPLearner:
 
     @torch.no_grad()
     def evaluate(self) -> dict[str, Any]:
-        return self.task.measure(self._logits, sum(float(w.double().square().sum()) for w in self._w))
+        return self.task.measure(
+            self._logits, sum(float(w.double().square().sum()) for w in self._w)
+        )
 
     @torch.no_grad()
     def module(self) -> nn.Module:

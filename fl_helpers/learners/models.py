@@ -27,7 +27,9 @@ def seeded(rng: np.random.Generator, device: torch.device | None = None) -> Iter
             yield
 
 
-def paper_mlp(shape: Sequence[int], classes: int, hidden: Sequence[int] = (300, 300)) -> nn.Sequential:
+def paper_mlp(
+    shape: Sequence[int], classes: int, hidden: Sequence[int] = (300, 300)
+) -> nn.Sequential:
     """Fully connected ReLU layers, with every weight and bias uniform on (-0.1, 0.1)."""
     layers: list[nn.Module] = [nn.Flatten()]
     for inputs, outputs in pairwise([math.prod(shape), *hidden, classes]):
@@ -75,7 +77,9 @@ def _try_out(model: nn.Module, data: Dataset) -> None:
         try:
             outputs = model.eval()(x)
         except RuntimeError as error:
-            raise ValueError(f"model cannot take a batch of shape {tuple(x.shape)}: {error}") from error
+            raise ValueError(
+                f"model cannot take a batch of shape {tuple(x.shape)}: {error}"
+            ) from error
         shape = tuple(getattr(outputs, "shape", ()))
         if len(shape) != 2 or shape[0] != 2 or shape[1] < len(data.classes):
             raise ValueError(

@@ -69,7 +69,10 @@ def draw_layout(cells: float, rng: np.random.Generator, network: Network = PAPER
 
 
 def random_distances(
-    devices: int, rng: np.random.Generator, network: Network = PAPER_NETWORK, cells: int | None = None
+    devices: int,
+    rng: np.random.Generator,
+    network: Network = PAPER_NETWORK,
+    cells: int | None = None,
 ) -> Floats:
     """r_1 <= ... <= r_N in one random typical cell, or a row for each of `cells` cells."""
     devices = checks.whole("devices", devices)

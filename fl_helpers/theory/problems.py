@@ -73,7 +73,10 @@ class ConvexProblem(ABC):
     @cached_property
     def heterogeneity(self) -> float:
         """Gamma = F* - sum p_k F_k*."""
-        own = [self.local_losses(self.minimiser(alone))[k] for k, alone in enumerate(np.eye(len(self.p)))]
+        own = [
+            self.local_losses(self.minimiser(alone))[k]
+            for k, alone in enumerate(np.eye(len(self.p)))
+        ]
         return max(float(self.loss(self.optimum) - self.p @ own), 0.0)
 
     def reweighted(self, p: ArrayLike) -> Self:
@@ -95,7 +98,9 @@ class ConvexProblem(ABC):
         )
 
     def __repr__(self) -> str:
-        return "{}({} devices, {} samples each, {} dimensions)".format(type(self).__name__, *self.points.shape)
+        return "{}({} devices, {} samples each, {} dimensions)".format(
+            type(self).__name__, *self.points.shape
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -119,7 +124,9 @@ class Quadratic(ConvexProblem):
         return self.points.var(axis=1)
 
     def local_losses(self, w: Floats) -> Floats:
-        return (self.scales * ((w[..., None, :] - self.centres) ** 2 + self._spread)).sum(axis=-1) / 2
+        return (self.scales * ((w[..., None, :] - self.centres) ** 2 + self._spread)).sum(
+            axis=-1
+        ) / 2
 
     def gradient(self, w: Floats, devices: Ints, rows: Ints | None = None) -> Floats:
         if rows is None:

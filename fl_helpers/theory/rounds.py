@@ -57,10 +57,13 @@ class Uplink:
         policy = POLICIES[self.policy] if isinstance(self.policy, str) else self.policy
         scheduling, fading = stream(seed, trial, "policy"), stream(seed, trial, "channel")
         estimator = SuccessEstimator(len(self.success))
-        at_once = isinstance(policy, Scheme) and isinstance(self.aggregation, str) and not self.learn
+        at_once = (
+            isinstance(policy, Scheme) and isinstance(self.aggregation, str) and not self.learn
+        )
         chunk = int(np.clip(50_000 // len(self.success), 1, 256)) if at_once else 1
+        cell = self.cell.read_only()
         for start in range(0, rounds, chunk):
-            cell = self.cell._replace(round=start, U=estimator.estimate if self.learn else self.cell.U)
+            cell = cell._replace(round=start, U=estimator.estimate if self.learn else cell.U)
             if isinstance(policy, Scheme):
                 devices, q = policy(cell, scheduling, min(chunk, rounds - start))
             else:
@@ -79,7 +82,9 @@ class Uplink:
 
     def _transmit(self, devices: Ints, rng: np.random.Generator) -> Bools:
         if self.simulated:
-            return sinr_test(np.asarray(self.cell.distances)[devices], self.attempts, self.network, rng)
+            return sinr_test(
+                np.asarray(self.cell.distances)[devices], self.attempts, self.network, rng
+            )
         return rng.random(devices.shape) < self.success[devices]
 
 
@@ -111,7 +116,9 @@ def _checked_schedule(result: Any, cell: Cell) -> tuple[Ints, Floats]:
 
 def _checked_update(result: Any, arrived: Bools) -> tuple[float, Floats]:
     if not isinstance(result, tuple) or len(result) != 2 or np.ndim(result[0]):
-        raise ValueError("a rule must return (keep, coefficients): a number, and one for each block")
+        raise ValueError(
+            "a rule must return (keep, coefficients): a number, and one for each block"
+        )
     keep = checks.number("the rule's keep", float(result[0]))
     coefficients = np.asarray(result[1], dtype=float)[None]
     if coefficients.shape != arrived.shape or not np.isfinite(coefficients).all():

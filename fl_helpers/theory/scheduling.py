@@ -129,6 +129,6 @@ POLICIES = {
 
 def allocation(policy: str, p: ArrayLike, U: ArrayLike, blocks: int) -> Floats:
     """q_k under a built-in policy."""
-    p = checks.weights(p)
-    cell = Cell(p, checks.per_device("success U", U, len(p), 1), checks.blocks_for(blocks, len(p)))
-    return POLICIES[checks.choice("policy", policy, POLICIES)].allocation(cell)
+    return POLICIES[checks.choice("policy", policy, POLICIES)].allocation(
+        Cell.checked(p, U, blocks)
+    )

@@ -1,0 +1,43 @@
+"""A trial's trained model, in memory or as a `state_dict` file."""
+
+import io
+import os
+from typing import Any
+
+import numpy as np
+
+from fl_helpers import checks
+from fl_helpers.atomic import write_atomically
+from fl_helpers.experiments.experiment import Experiment
+from fl_helpers.experiments.runner import Entry
+from fl_helpers.experiments.trial import neural_trial
+from fl_helpers.experiments.workers import unpack
+
+
+def trained_model(
+    experiment: Experiment, trial: int = 0, save_to: str | os.PathLike[str] | None = None
+) -> Any:
+    """The `nn.Module` that a trial of `fl.run` ends with. The store holds no weights, so it trains.
+
+    Output j is the logit of `dataset.classes[j]`. `save_to` writes the model's `state_dict`.
+    """
+    import torch
+
+    entry = Entry.of(experiment)
+    if entry.setup.convex:
+        raise ValueError(
+            "a convex problem has no module: its model is the columns w0, w1, ... of fl.run"
+        )
+    result, learner = neural_trial(
+        unpack(entry.packed, entry.setup.data), checks.whole("trial", trial, 0)
+    )
+    if np.isnan(result["curves"]["loss"][-1]):
+        raise ValueError(
+            f"trial {trial} diverged, so it has no model. Try a smaller learning_rate."
+        )
+    model = learner.module().cpu()
+    if save_to is not None:
+        content = io.BytesIO()
+        torch.save(model.state_dict(), content)
+        write_atomically(save_to, content.getvalue())
+    return model

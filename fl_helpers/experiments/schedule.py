@@ -1,0 +1,69 @@
+"""From a table of devices to a schedule to act on."""
+
+import os
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from fl_helpers.checks import Floats
+from fl_helpers.files.devices import check_devices, read_devices
+from fl_helpers.theory.network import PAPER_NETWORK, Network
+from fl_helpers.theory.scheduling import allocation
+from fl_helpers.theory.success import success_probability
+from fl_helpers.theory.variance import aggregation_weights
+
+UNREACHABLE = 0.01
+
+
+class UnreachableWarning(UserWarning):
+    """Some device is so rarely heard that its weight p_k / (q_k U_k) explodes."""
+
+
+def schedule(
+    devices: pd.DataFrame | str | os.PathLike[str],
+    blocks: int,
+    policy: str = "scheme2-optimal",
+    attempts: int = 2,
+    network: Network = PAPER_NETWORK,
+) -> pd.DataFrame:
+    """The device table with four columns filled in.
+
+    success: U_k, as measured or else by Lemma 1.   p: the share of the samples.
+    q: the mean number of blocks in a round.        weight: p / (q U), for each block that arrives.
+    """
+    table = check_devices(devices) if isinstance(devices, pd.DataFrame) else read_devices(devices)
+    p, U = (
+        (table["samples"] / table["samples"].sum()).to_numpy(),
+        success_of(table, attempts, network),
+    )
+    check_reach(U, table["device"].tolist())
+    q = allocation(policy, p, U, blocks)
+    return table.assign(success=U, p=p, q=q, weight=aggregation_weights(p, q, U))
+
+
+def success_of(table: pd.DataFrame, attempts: int, network: Network) -> Floats:
+    """U_k for a device table. A measured value stands as it is, whatever the attempts."""
+    success = np.array(table.get("success", np.full(len(table), np.nan)))
+    if (unknown := np.isnan(success)).any():
+        success[unknown] = success_probability(table["distance"][unknown], attempts, network)
+    return success
+
+
+def check_reach(success: Floats, names: Sequence[str]) -> None:
+    """Refuse devices that are never heard, and warn of those that almost never are."""
+    if success.min() == 0:
+        raise ValueError(
+            f"success U is 0 for device {names[success.argmin()]!r}, so its update can never "
+            "arrive. Leave it out, or check that the network's settings suit its distance."
+        )
+    if len(faint := np.flatnonzero(success < UNREACHABLE)):
+        shown = ", ".join(repr(names[k]) for k in faint[:5]) + (", ..." if len(faint) > 5 else "")
+        warnings.warn(
+            f"{len(faint)} of {len(success)} devices are all but unreachable, with U_k under "
+            f"{UNREACHABLE:g}: {shown}. The lowest is {success.min():.1g}, so the weight "
+            "p_k / (q_k U_k) is very large. Try more attempts or a weight_cap, or leave them out.",
+            UnreachableWarning,
+            stacklevel=3,
+        )

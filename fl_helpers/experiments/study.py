@@ -1,0 +1,109 @@
+"""Presets, and `Study`: a notebook's parameters, its runs, and where its figures go."""
+
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from fl_helpers import checks
+from fl_helpers.experiments.experiment import Experiment
+from fl_helpers.experiments.runner import run
+from fl_helpers.theory.problems import ConvexProblem
+
+
+@dataclass(frozen=True)
+class Preset:
+    """How much to compute. `uploads` is the size of the Monte Carlo checks."""
+
+    rounds: int
+    trials: int
+    benchmark_rounds: int
+    eval_samples: int | None
+    eval_every: int | None
+    convex_rounds: int
+    convex_trials: int
+    uploads: int
+
+
+PRESETS = {
+    "smoke": Preset(2, 2, 1, 300, None, convex_rounds=40, convex_trials=4, uploads=1_000),
+    "quick": Preset(40, 2, 40, 5_000, 4, convex_rounds=1_000, convex_trials=20, uploads=20_000),
+    "paper": Preset(
+        200, 10, 400, None, None, convex_rounds=2_000, convex_trials=60, uploads=100_000
+    ),
+}
+
+
+class Study:
+    """Holds a notebook's shared parameters, and remembers its runs for the figure manifest.
+
+    `rounds` and `trials` override the preset's, for the neural networks. `store` None means
+    `out_dir/results`. `fresh` is `run`'s, and may be a time in ISO format.
+    """
+
+    def __init__(
+        self,
+        notebook: str,
+        preset: str = "paper",
+        out_dir: str | os.PathLike[str] = "output",
+        *,
+        seed: int = 0,
+        rounds: int | None = None,
+        trials: int | None = None,
+        jobs: int | None = None,
+        store: str | os.PathLike[str] | None = None,
+        fresh: bool | str = False,
+        scheduler: str | None = None,
+    ) -> None:
+        self.notebook, self.preset = notebook, checks.choice("preset", preset, PRESETS)
+        self.out_dir, self.seed = Path(out_dir).expanduser(), checks.whole("seed", seed, 0)
+        self.size = PRESETS[preset]
+        if rounds is not None:
+            rounds = checks.whole("rounds", rounds)
+            self.size = replace(self.size, rounds=rounds, benchmark_rounds=2 * rounds)
+        if trials is not None:
+            self.size = replace(self.size, trials=checks.whole("trials", trials))
+        self.experiments: dict[str, dict[str, Any]] = {}
+        self._options: dict[str, Any] = {
+            "jobs": jobs,
+            "store": self.out_dir / "results" if store is None else store,
+            "fresh": datetime.fromisoformat(fresh)
+            if isinstance(fresh, str) and fresh[:1].isdigit()
+            else fresh,
+            "scheduler": scheduler,
+        }
+
+    def experiment(self, dataset: Any = "mnist", **settings: Any) -> Experiment:
+        """An `Experiment` of this preset's size. `settings` have the last word."""
+        size = self.size
+        defaults: dict[str, Any] = {"rounds": size.convex_rounds}
+        if not isinstance(dataset, ConvexProblem):
+            rounds = size.benchmark_rounds if settings.get("centralised") else size.rounds
+            defaults = {
+                "rounds": rounds,
+                "eval_samples": size.eval_samples,
+                "eval_every": size.eval_every,
+            }
+        return Experiment(dataset, **(defaults | {"seed": self.seed} | settings))
+
+    def run(
+        self,
+        experiments: Experiment | Iterable[Experiment],
+        trials: int | None = None,
+        *,
+        by_device: bool = False,
+    ) -> pd.DataFrame:
+        """`fl.run` with this study's store and workers, and by default the preset's trials."""
+        listed = list(experiments) if isinstance(experiments, Iterable) else [experiments]
+        if trials is None:
+            convex = all(isinstance(e.dataset, ConvexProblem) for e in listed)
+            trials = self.size.convex_trials if convex else self.size.trials
+        results = run(listed, trials, by_device=by_device, **self._options)
+        settings = results.loc[:, :"key"].drop_duplicates("key").set_index("key").astype(object)
+        for key, row in settings.where(settings.notna(), None).iterrows():
+            self.experiments[str(key)] = {**row, "trials": trials}
+        return results

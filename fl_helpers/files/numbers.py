@@ -1,0 +1,117 @@
+"""Numbers as people write them: decimal commas, grouped thousands, percent signs and units."""
+
+import re
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from decimal import Decimal
+
+import numpy as np
+
+from fl_helpers.checks import Floats
+from fl_helpers.files.table import Table, heading
+
+PERCENT = {"%": "0.01", "pct": "0.01", "percent": "0.01"}
+
+_NUMBER = re.compile(r"([-+]?)([\d.,][\d.,' ]*?)(e[-+]?\d{1,3})? ?([a-z%]*)")
+_LOOKALIKES = str.maketrans("\u2212\u2013\u2019\u00a0\u202f\u2009\uff05", "--'   %")
+_OTHER = {".": ",", ",": "."}
+
+
+def is_number(cell: str) -> bool:
+    match = _NUMBER.fullmatch(cell.translate(_LOOKALIKES).lower())
+    return bool(match) and match is not None and match[4] in ("", "%")
+
+
+class NumberReader:
+    """Reads a table's numeric columns under one decimal mark.
+
+    "1,500" alone could be 1.5 or 1500. Another value in the file, such as "12.25", settles it.
+    """
+
+    def __init__(self, table: Table, columns: Iterable[int], decimal: str | None) -> None:
+        if decimal not in (None, ".", ","):
+            raise ValueError(f"decimal must be '.' or ',', got {decimal!r}")
+        self._table, self._given = table, decimal
+        seen = {mark for c in columns for mark in _evidence("\n".join(table.columns[c]))}
+        self._mixed = len(seen) == 2
+        self._decimal = decimal or (seen.pop() if len(seen) == 1 else None)
+
+    def read(
+        self,
+        column: int,
+        units: Mapping[str, str] = PERCENT,
+        *,
+        whole: bool = False,
+        in_header: bool = False,
+    ) -> Floats:
+        """The column's values, with NaN for empty cells.
+
+        `units` gives the factor for each unit that a cell, or with `in_header` the header, may name.
+        """
+        cells = self._table.columns[column]
+        unit = heading(self._table.header[column])[1] if in_header else ""
+        if (self._decimal == "." or not any("." in cell for cell in cells)) and unit not in units:
+            with suppress(ValueError):
+                values = np.array(cells, dtype=float)
+                if np.isfinite(values).all() and "_" not in "".join(cells):
+                    return values
+        values = np.full(len(cells), np.nan)
+        for row, cell in enumerate(cells):
+            try:
+                if cell:
+                    values[row] = self._value(cell, units, unit, whole)
+            except ValueError as error:
+                raise self._table.error(row, column, f"{cell!r:.60} {error}") from None
+        return values
+
+    def _value(self, cell: str, units: Mapping[str, str], unit: str, whole: bool) -> float:
+        match = _NUMBER.fullmatch(cell.translate(_LOOKALIKES).lower())
+        if not match or (match[4] and match[4] not in units):
+            raise ValueError("is not a number")
+        sign, digits, exponent, suffix = match.groups("")
+        marks = [self._given] if self._given else ".,"
+        readings = {mark: text for mark in marks if (text := _reading(digits, mark))}
+        if not readings:
+            raise ValueError("is not a number")
+        if len(set(readings.values())) > 1:
+            text = readings[self._settle(digits, readings, whole, bool(exponent))]
+        else:
+            text = readings.popitem()[1]
+        value = float(Decimal(sign + text + exponent) * Decimal(units.get(suffix or unit, 1)))
+        if not np.isfinite(value):
+            raise ValueError("is too large")
+        return value
+
+    def _settle(self, digits: str, readings: dict[str, str], whole: bool, scientific: bool) -> str:
+        """The decimal mark, for digits like 1,500 that read either way."""
+        mark = digits[-4]
+        if scientific:
+            return mark
+        if self._decimal:
+            return self._decimal
+        if self._table.separator == "," and not self._mixed and (mark == "." or whole):
+            return "."
+        if whole and not digits.endswith("000"):
+            return _OTHER[mark]
+        options = " or ".join(f"{float(text):g}" for text in readings.values())
+        raise ValueError(f"could be {options}. Pass decimal='.' or decimal=','")
+
+
+def _reading(digits: str, decimal: str) -> str | None:
+    """`digits` in Python's spelling, if they are a number under this decimal mark."""
+    group = f"[{_OTHER[decimal]}' ]"
+    match = re.fullmatch(rf"(\d*|[1-9]\d{{0,2}}(?:{group}\d{{3}})+)(?:[{decimal}](\d*))?", digits)
+    if not match or not (match[1] or match[2]):
+        return None
+    return re.sub(group, "", match[1]) + (f".{match[2]}" if match[2] else "")
+
+
+def _evidence(text: str) -> set[str]:
+    """The marks that some value in `text` can only be using as its decimal mark."""
+    seen = set()
+    for mark, other in _OTHER.items():
+        fraction = rf"[{mark}](?:\d{{1,2}}|\d{{4,}})(?![\d.,])"
+        three_digits = rf"(?:(?<![\d.,])0|\d{{4}}|[{other}]\d{{3}})[{mark}]\d{{3}}(?![\d.,])"
+        if mark in text and re.search(f"{fraction}|{three_digits}", text):
+            seen.add(mark)
+    return seen

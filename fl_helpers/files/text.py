@@ -1,0 +1,86 @@
+"""The one place where a user's file becomes text."""
+
+import codecs
+import re
+import warnings
+from pathlib import Path
+
+_MARKS = {  # UTF-32 first: its little-endian mark starts with UTF-16's
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_NOT_TEXT = {
+    b"PK\x03\x04": "a workbook or a zip archive. Save the sheet as CSV, or unpack the archive",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook. Save the sheet as CSV",
+    b"\x1f\x8b": "compressed. Unpack it first",
+}
+
+
+class InputError(ValueError):
+    """A user's file is wrong or ambiguous. The message says where."""
+
+    def __init__(
+        self, source: object, problem: str = "", line: int | None = None, column: object = None
+    ):
+        place = ([f"line {line}"] if line else []) + (
+            [] if column is None else [f"column {column!r}"]
+        )
+        super().__init__(", ".join([str(source), *place]) + (f": {problem}" if problem else ""))
+
+
+class InputWarning(UserWarning):
+    """A user's file was read, but something in it was guessed at or left out."""
+
+
+def check_size(path: Path, size: int, limit: int) -> None:
+    if size > limit:
+        raise InputError(
+            path, f"it holds {size / 1e6:,.0f} MB, and the limit is {limit / 1e6:,.0f} MB"
+        )
+
+
+def read_text(path: Path, limit: int, encoding: str | None = None) -> str:
+    """Decode by the byte-order mark, else `encoding`, else UTF-16 or UTF-8, else Windows-1252."""
+    if path.is_dir():
+        raise InputError(path, "this is a folder, not a file")
+    check_size(path, path.stat().st_size, limit)
+    raw = path.read_bytes()
+    for start, kind in _NOT_TEXT.items():
+        if raw.startswith(start):
+            raise InputError(path, f"this file is {kind}")
+    marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
+    known = marked or encoding or _unmarked_utf16(raw[:4096])
+    try:
+        text = raw.decode(known or "utf-8")
+    except LookupError:
+        raise ValueError(f"encoding {encoding!r} is not known to Python") from None
+    except UnicodeDecodeError as error:
+        text = _legacy(path, raw, error, guess=known is None)
+    if "\0" in text:
+        raise InputError(path, "this is not a text file")
+    return text.lstrip("\ufeff").rstrip("\x1a")
+
+
+def _unmarked_utf16(head: bytes) -> str | None:
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _legacy(path: Path, raw: bytes, error: UnicodeDecodeError, guess: bool) -> str:
+    line = raw.count(b"\n", 0, error.start) + 1
+    advice = "pass encoding=, such as 'cp1250', 'mac_roman' or 'shift_jis', or save it as UTF-8"
+    if guess and not re.search(rb"[\x81\x8d\x8f\x90\x9d]", raw):  # bytes that Windows-1252 lacks
+        text = raw.decode("cp1252")
+        if "\0" not in text:
+            example = re.findall(
+                r"\w*[^\x00-\x7f]\w*", text[max(error.start - 20, 0) : error.end + 20]
+            )[0]
+            message = f"{path} is not UTF-8, so it was read as Windows-1252. If {example!r} is wrong, {advice}."
+            warnings.warn(message, InputWarning, stacklevel=5)
+        return text
+    raise InputError(path, f"the text is not valid {error.encoding}: {advice}", line)

@@ -1,0 +1,109 @@
+"""Checks by simulation on any policy and rule, without training."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtri
+
+from fl_helpers import checks
+from fl_helpers.checks import Floats
+from fl_helpers.theory.aggregation import RULES, Rule
+from fl_helpers.theory.cell import Cell
+from fl_helpers.theory.rounds import Round, Uplink
+from fl_helpers.theory.scheduling import POLICIES, Policy
+
+_FALSE_ALARM = 1e-3
+
+
+def _rounds(
+    policy: str | Policy, aggregation: str | Rule, cell: Cell, rounds: int, seed: int
+) -> Iterator[Round]:
+    uplink = Uplink(
+        cell,
+        cell.U,
+        policy if callable(policy) else checks.choice("policy", policy, POLICIES),
+        aggregation if callable(aggregation) else checks.choice("aggregation", aggregation, RULES),
+    )
+    return uplink.plan(checks.whole("rounds", rounds, 2), seed, 0)
+
+
+def simulate_coefficients(
+    policy: str | Policy,
+    aggregation: str | Rule,
+    p: ArrayLike,
+    U: ArrayLike,
+    blocks: int,
+    *,
+    rounds: int = 20_000,
+    seed: int = 0,
+) -> Floats:
+    """What each device's update counted in each simulated round: shape (rounds, devices)."""
+    cell, parts = Cell.checked(p, U, blocks), []
+    for devices, coefficients, _ in _rounds(policy, aggregation, cell, rounds, seed):
+        parts.append(np.zeros((len(devices), len(cell.p))))
+        np.add.at(parts[-1], (np.arange(len(devices))[:, None], devices), coefficients)
+    return np.concatenate(parts)
+
+
+@dataclass(frozen=True, eq=False)
+class BiasCheck:
+    """Each device's mean coefficient against p_k. It is true if no bias was found.
+
+    `tolerance` is how far chance alone may move each mean, so it is also the least bias that the
+    check can see. `keep` is the mean of the rule's `keep`, and `total` of its coefficients' sum.
+    """
+
+    unbiased: bool
+    p: Floats
+    mean: Floats
+    tolerance: Floats
+    keep: float
+    total: float
+
+    def __bool__(self) -> bool:
+        return self.unbiased
+
+    def __repr__(self) -> str:
+        needed = np.flatnonzero(self.p)
+        if self.unbiased:
+            reach = (self.tolerance[needed] / self.p[needed]).max()
+            return f"No bias found: each mean coefficient matches p_k, to within {reach:.0%} or better."
+        ratio = self.mean[needed] / self.p[needed]
+        return (
+            f"Biased: devices count from {ratio.min():.2f} to {ratio.max():.2f} times their p_k. "
+            f"On average the coefficients sum to {self.total:.2f} and keep is {self.keep:.2f}."
+        )
+
+
+def check_unbiased(
+    policy: str | Policy,
+    aggregation: str | Rule,
+    p: ArrayLike,
+    U: ArrayLike,
+    blocks: int,
+    *,
+    rounds: int = 20_000,
+    seed: int = 0,
+    distances: ArrayLike | None = None,
+) -> BiasCheck:
+    """Test Lemma 2: averaged over rounds, device k's coefficient is p_k, and `keep` is 1.
+
+    An unbiased pair fails about once in 1,000 seeds. A device that is never heard counts as bias,
+    so `rounds` should be well above 1 / (q_k U_k). `distances` is passed on in `cell`.
+    """
+    cell = Cell.checked(p, U, blocks, distances)
+    count = len(cell.p)
+    total, squares, largest = np.zeros((3, count + 2))  # two more places: the sum, and keep
+    for devices, coefficients, keep in _rounds(policy, aggregation, cell, rounds, seed):
+        places = np.concatenate([devices.ravel(), np.repeat([count, count + 1], len(keep))])
+        values = np.concatenate([coefficients.ravel(), coefficients.sum(axis=1), keep])
+        np.add.at(total, places, values)
+        np.add.at(squares, places, values**2)
+        np.maximum.at(largest, places, abs(values))
+    mean, z = total / rounds, -ndtri(_FALSE_ALARM / 2 / (count + 2))
+    error = np.sqrt(np.maximum(squares / rounds - mean**2, 0) / rounds)
+    tolerance = z * error + z**2 / 2 * largest / rounds  # the second term allows for rare arrivals
+    unbiased = bool((abs(mean - [*cell.p, 1, 1]) <= tolerance).all())
+    return BiasCheck(unbiased, cell.p, mean[:count], tolerance[:count], mean[-1], mean[-2])
