@@ -55,7 +55,7 @@ def check_reach(success: Floats, names: Sequence[str]) -> None:
     """Refuse devices that are never heard, and warn of those that almost never are."""
     if success.min() == 0:
         raise ValueError(
-            f"success U is 0 for device {names[success.argmin()]!r}, so its update can never "
+            f"success U is 0 for device {names[int(success.argmin())]!r}, so its update can never "
             "arrive. Leave it out, or check that the network's settings suit its distance."
         )
     if len(faint := np.flatnonzero(success < UNREACHABLE)):

@@ -45,7 +45,8 @@ class Setup:
     def step_sizes(self, index: int) -> Floats:
         steps = self.experiment.local_steps
         if self.learning_rate is None:
-            return theorem_step_size(*self.data.curvature, steps, index * steps + np.arange(steps))
+            mu, L = self.data.curvature
+            return theorem_step_size(mu, L, steps, index * steps + np.arange(steps))
         return np.full(steps, self.learning_rate / (1 + index))
 
 

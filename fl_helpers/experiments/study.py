@@ -1,8 +1,9 @@
 """Presets, and `Study`: a notebook's parameters, its runs, and where its figures go."""
 
 import os
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, fields, replace
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ import pandas as pd
 from fl_helpers import checks
 from fl_helpers.experiments.experiment import Experiment
 from fl_helpers.experiments.runner import run
+from fl_helpers.theory.network import Network
 from fl_helpers.theory.problems import ConvexProblem
 
 
@@ -38,11 +40,30 @@ PRESETS = {
 }
 
 
+_OWN_PARAMETERS = (
+    "preset",
+    "out_dir",
+    "seed",
+    "rounds",
+    "trials",
+    "jobs",
+    "store",
+    "fresh",
+    "scheduler",
+)
+
+
+def _is_plain(value: Any) -> bool:
+    items = value if isinstance(value, list) else [value]
+    return all(isinstance(item, str | int | float | None) for item in items)
+
+
 class Study:
     """Holds a notebook's shared parameters, and remembers its runs for the figure manifest.
 
     `rounds` and `trials` override the preset's, for the neural networks. `store` None means
-    `out_dir/results`. `fresh` is `run`'s, and may be a time in ISO format.
+    `out_dir/results`. `fresh` is `run`'s, and may be a time in ISO format. `parameters` go into the
+    manifest, and those for the network, devices, blocks and attempts into every experiment.
     """
 
     def __init__(
@@ -58,6 +79,7 @@ class Study:
         store: str | os.PathLike[str] | None = None,
         fresh: bool | str = False,
         scheduler: str | None = None,
+        parameters: Mapping[str, Any] | None = None,
     ) -> None:
         self.notebook, self.preset = notebook, checks.choice("preset", preset, PRESETS)
         self.out_dir, self.seed = Path(out_dir).expanduser(), checks.whole("seed", seed, 0)
@@ -67,6 +89,15 @@ class Study:
             self.size = replace(self.size, rounds=rounds, benchmark_rounds=2 * rounds)
         if trials is not None:
             self.size = replace(self.size, trials=checks.whole("trials", trials))
+        self.parameters = given = dict(parameters or {})
+        self.network = Network(
+            **{f.name: given[f.name] for f in fields(Network) if f.name in given}
+        )
+        if "devices" in given and "blocks" in given:
+            checks.blocks_for(given["blocks"], checks.whole("devices", given["devices"]))
+        self._shared = {
+            name: given[name] for name in ("devices", "blocks", "attempts") if name in given
+        }
         self.experiments: dict[str, dict[str, Any]] = {}
         self._options: dict[str, Any] = {
             "jobs": jobs,
@@ -76,6 +107,23 @@ class Study:
             else fresh,
             "scheduler": scheduler,
         }
+
+    @classmethod
+    def from_notebook(cls, notebook: str, namespace: Mapping[str, Any]) -> "Study":
+        """A study from `globals()` just after a notebook's parameters cell.
+
+        It also shortens warnings to their message, since a kernel's file names tell a reader nothing.
+        """
+        warnings.formatwarning = lambda message, category, *_, **__: (
+            f"{category.__name__}: {message}\n"
+        )
+        given = {
+            name: value
+            for name, value in namespace.items()
+            if name[0].islower() and name not in _OWN_PARAMETERS and _is_plain(value)
+        }
+        own = {name: namespace[name] for name in _OWN_PARAMETERS if name in namespace}
+        return cls(notebook, **own, parameters=given)
 
     def experiment(self, dataset: Any = "mnist", **settings: Any) -> Experiment:
         """An `Experiment` of this preset's size. `settings` have the last word."""
@@ -88,7 +136,8 @@ class Study:
                 "eval_samples": size.eval_samples,
                 "eval_every": size.eval_every,
             }
-        return Experiment(dataset, **(defaults | {"seed": self.seed} | settings))
+        shared = {"seed": self.seed, "network": self.network, **self._shared}
+        return Experiment(dataset, **(defaults | shared | settings))
 
     def run(
         self,
@@ -105,5 +154,5 @@ class Study:
         results = run(listed, trials, by_device=by_device, **self._options)
         settings = results.loc[:, :"key"].drop_duplicates("key").set_index("key").astype(object)
         for key, row in settings.where(settings.notna(), None).iterrows():
-            self.experiments[str(key)] = {**row, "trials": trials}
+            self.experiments[str(key)] = row.to_dict() | {"trials": trials}
         return results

@@ -61,7 +61,8 @@ class Table:
 def parse_table(path: Path, text: str, required: Sequence[Sequence[str]], max_rows: int) -> Table:
     """The table under the first row that has one of the names in each group of `required`."""
     separator, header_line, header = _find_header(path, text, required)
-    width, rows, lines = len(header), [], []
+    width, lines = len(header), []
+    rows: list[list[str]] = []
 
     def fail(line: int, problem: str) -> InputError:
         return InputError(path, problem, line)

@@ -47,7 +47,7 @@ class AutogradLearner:
             ).backward()
         with torch.no_grad():
             for w in self._parameters:
-                w -= step_size * (self.task.penalty * w + (0 if w.grad is None else w.grad))
+                w.sub_(step_size * (self.task.penalty * w + (0 if w.grad is None else w.grad)))
 
     def _logits(self, rows: Ints, test: bool) -> torch.Tensor:
         x = np.asarray(self.task.data.test_x if test else self.task.data.x)

@@ -29,12 +29,9 @@ class Steps(NamedTuple):
 
 def can_train(task: Task, step_sizes: Floats) -> bool:
     """False for what this learner leaves to autograd: full batches with E > 1, or fierce decay."""
-    kept = np.prod(np.maximum(1 - step_sizes * task.penalty, 0))
-    return (
-        (task.batch_size is not None or len(step_sizes) == 1)
-        and kept > 0.01
-        and step_sizes[0] < 1e30
-    )
+    kept = float(np.prod(np.maximum(1 - step_sizes * task.penalty, 0)))
+    fits_float32 = float(step_sizes[0]) < 1e30
+    return (task.batch_size is not None or len(step_sizes) == 1) and kept > 0.01 and fits_float32
 
 
 class MLPLearner:

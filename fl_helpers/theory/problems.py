@@ -71,13 +71,26 @@ class ConvexProblem(ABC):
         return self.loss(w) - self.loss(self.optimum)
 
     @cached_property
+    def local_optima(self) -> Floats:
+        """The minimiser of each F_k, one to a row."""
+        devices = np.arange(len(self.p))
+        return np.array([self.minimiser((devices == k).astype(float)) for k in devices])
+
+    @property
+    def local_minima(self) -> Floats:
+        """F_k*."""
+        return np.array([self.local_losses(w)[k] for k, w in enumerate(self.local_optima)])
+
+    @property
     def heterogeneity(self) -> float:
         """Gamma = F* - sum p_k F_k*."""
-        own = [
-            self.local_losses(self.minimiser(alone))[k]
-            for k, alone in enumerate(np.eye(len(self.p)))
-        ]
-        return max(float(self.loss(self.optimum) - self.p @ own), 0.0)
+        return max(float(self.loss(self.optimum) - self.p @ self.local_minima), 0.0)
+
+    @property
+    def natural_radius(self) -> float:
+        """The smallest ball around the optimum that holds the start and every local optimum."""
+        farthest = np.linalg.norm(self.local_optima - self.optimum, axis=1).max()
+        return float(max(farthest, np.linalg.norm(self.optimum)))
 
     def reweighted(self, p: ArrayLike) -> Self:
         """The same F_k under other weights, such as those of (17)."""

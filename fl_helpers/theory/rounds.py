@@ -92,7 +92,8 @@ def _merge(devices: Ints, coefficients: Floats) -> Floats:
     """In each row, move all of a device's coefficients to its first block."""
     keys = devices + (devices.max() + 1) * np.arange(len(devices))[:, None]
     _, first, which = np.unique(keys.ravel(), return_index=True, return_inverse=True)
-    return np.bincount(first[which], coefficients.ravel(), devices.size).reshape(devices.shape)
+    merged = np.bincount(first[which], coefficients.ravel(), devices.size)
+    return merged.astype(float, copy=False).reshape(devices.shape)
 
 
 def _checked_schedule(result: Any, cell: Cell) -> tuple[Ints, Floats]:

@@ -25,7 +25,7 @@ def allocate(scores: ArrayLike, blocks: int, replacement: bool = True) -> Floats
     wanted = np.count_nonzero(scores)
     if not wanted:
         raise ValueError("scores must not all be 0")
-    scores = scores / scores.max()
+    scores = scores / np.max(scores)
     if replacement:
         return blocks * scores / scores.sum()
     if wanted <= blocks:  # every wanted device is certain; the others fill what is left

@@ -1,0 +1,115 @@
+"""Lines, points and intervals. Each notes its numbers, so a figure's CSV is what was drawn.
+
+Series names are shown as typed, never as mathtext. A policy's name picks its colour.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+from fl_helpers.plot.style import GREY, KNOWN, enter, look
+
+
+def note(ax: Axes, series: str, **columns: Any) -> None:
+    arrays = {name: np.asarray(values) for name, values in columns.items() if values is not None}
+    vars(ax).setdefault("_numbers", []).append(pd.DataFrame({"series": series, **arrays}))
+
+
+def numbers(figure: Figure) -> pd.DataFrame:
+    """Everything that the marks drew on a figure, a row for each point."""
+    parts = [
+        part.assign(panel=ax.get_title("left"), x_label=ax.get_xlabel(), y_label=ax.get_ylabel())
+        for ax in figure.axes
+        for part in vars(ax).get("_numbers", [])
+    ]
+    first = ["panel", "x_label", "y_label", "series"]
+    table = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=first)
+    return table[first + [name for name in table if name not in first]]
+
+
+def line(
+    ax: Axes,
+    x: ArrayLike,
+    y: ArrayLike,
+    label: str = "",
+    *,
+    low: ArrayLike | None = None,
+    high: ArrayLike | None = None,
+    like: str | None = None,
+    **style: Any,
+) -> None:
+    """A line, with a band from `low` to `high`. It takes the look of the series `like`, if given.
+
+    The axis limits follow the line, so a very wide band is cut off rather than flattening it.
+    """
+    name, own = look(ax, label if like is None else like)
+    name = name if like is None else label
+    (artist,) = ax.plot(np.asarray(x), np.asarray(y), **own | style)
+    if low is not None and high is not None:
+        limits = ax.dataLim.frozen()
+        ax.fill_between(x, low, high, color=artist.get_color(), alpha=0.17, linewidth=0)
+        ax.dataLim = limits
+    enter(ax, name, artist)
+    note(ax, name or like or "", x=x, y=y, low=low, high=high)
+
+
+def points(
+    ax: Axes,
+    x: ArrayLike,
+    y: ArrayLike,
+    label: str = "",
+    *,
+    low: ArrayLike | None = None,
+    high: ArrayLike | None = None,
+    like: str | None = None,
+    **style: Any,
+) -> None:
+    """Markers, with bars from `low` to `high`. Otherwise as `line`."""
+    name, own = look(ax, label if like is None else like)
+    name = name if like is None else label
+    own |= {"linestyle": "none", "marker": "o", "markersize": 3}
+    (artist,) = ax.plot(np.asarray(x), np.asarray(y), **own | style)
+    if low is not None and high is not None:
+        ax.vlines(x, low, high, color=artist.get_color(), linewidth=0.8, alpha=0.6)
+    enter(ax, name, artist)
+    note(ax, name or f"{like} (points)", x=x, y=y, low=low, high=high)
+
+
+def level(ax: Axes, y: float, label: str = "", *, like: str | None = None) -> None:
+    """A thin horizontal line to compare with."""
+    colour = GREY if like is None else look(ax, like)[1]["color"]
+    enter(ax, label, ax.axhline(y, color=colour, linewidth=0.8, zorder=1))
+    note(ax, label or f"level for {like or 'reference'}", y=[y])
+
+
+def curves(ax: Axes, summary: pd.DataFrame, name: str = "{}") -> None:
+    """A line and band for each group of a table from `fl.summarise`.
+
+    `name` formats a group's values for the legend, which also counts its diverged trials.
+    """
+    *by, along = summary.columns[: list(summary.columns).index("mean")]
+    for values, rows in summary.groupby(by, sort=False, dropna=False):
+        label = name.format(*values) if name != "{}" else ", ".join(map(str, values))
+        shown = look(ax, label)[0]
+        if failed := rows["diverged"].max():
+            shown += f" ({failed} of {rows['trials'].max()} diverged)"
+        line(ax, rows[along], rows["mean"], shown, low=rows["low"], high=rows["high"], like=label)
+    ax.set_xlabel(along.capitalize())
+
+
+def intervals(ax: Axes, rows: Mapping[str, tuple[float, float, float]]) -> None:
+    """A (mean, low, high) for each name, one under another, beside a line at 0."""
+    names = [KNOWN[label][0] if label in KNOWN else label for label in rows]
+    for place, (label, (mean, low, high)) in enumerate(rows.items()):
+        colour = look(ax, label)[1]["color"]
+        ax.plot([low, high], [place, place], color=colour)
+        ax.plot(mean, place, "o", color=colour, markersize=4)
+        note(ax, names[place], x=[mean], low=[low], high=[high])
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    ax.set_yticks(range(len(names)), names, parse_math=False)
+    ax.set_ylim(len(names) - 0.5, -0.5)

@@ -1,0 +1,77 @@
+"""Whole figures that recur: training curves, and a schedule."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import (
+    LogLocator,
+    MaxNLocator,
+    NullFormatter,
+    PercentFormatter,
+    StrMethodFormatter,
+)
+
+from fl_helpers.plot.marks import curves, note
+from fl_helpers.plot.style import BLUE, METRICS, legend, panels
+
+_NAMED_DEVICES = 40
+
+
+def training(
+    rows: Mapping[str, Mapping[str, pd.DataFrame]], names: Mapping[str, str] | None = None
+) -> Figure:
+    """A row of panels for each title, and in it a panel for each metric's `fl.summarise` table.
+
+    `names` gives, by title, a format for the legend. Each row then has a legend of its own.
+    """
+    cells = [(title, *item) for title, row in rows.items() for item in row.items()]
+    figure, axes = panels(*(cell[0] for cell in cells), columns=len(cells) // len(rows), height=2.5)
+    for ax, (title, metric, summary) in zip(axes, cells, strict=True):
+        curves(ax, summary, (names or {}).get(title, "{}"))
+        ax.set_ylabel(METRICS.get(metric, metric))
+        ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+        if metric.endswith("accuracy"):
+            ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+        elif summary["mean"].max() > 2.5 * summary["mean"].min() > 0:
+            ax.set_yscale("log")
+            if summary["mean"].max() < 100 * summary["mean"].min():
+                ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)))
+                ax.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+                ax.yaxis.set_minor_formatter(NullFormatter())
+        if names and metric == list(rows[title])[-1]:
+            legend(ax)
+    if not names:
+        legend(figure)
+    return figure
+
+
+def schedule(table: pd.DataFrame) -> Figure:
+    """U_k, q_k and the weight for each device of a table from `fl.schedule`."""
+    named = len(table) <= _NAMED_DEVICES
+    titles = "Success probability", "Blocks in a round", "Aggregation weight"
+    figure, axes = panels(*titles, height=1.2 + 0.17 * len(table) if named else 3)
+    places = np.arange(1, len(table) + 1)
+    labels = {"success": "$U_k$", "q": "$q_k$", "weight": "$p_k / (q_k U_k)$"}
+    for ax, (column, label) in zip(axes, labels.items(), strict=True):
+        ax.plot(
+            table[column],
+            places,
+            "o",
+            color=BLUE,
+            markersize=4 if named else 1,
+            rasterized=not named,
+        )
+        ax.set(xlabel=label, ylim=(len(table) + 0.7, 0.3))
+        ax.tick_params(labelleft=ax is axes[0])
+        if named:
+            ax.set_yticks(places, table["device"], parse_math=False)
+        note(ax, column, x=table[column], device=table["device"])
+    axes[0].set(xlim=(-0.05, 1.05), ylabel="Device" if named else "Row of the table")
+    axes[1].set_xlim(0, 1.08 * table["q"].max())
+    axes[2].set_xscale("log")
+    axes[2].xaxis.set_minor_formatter(NullFormatter())
+    decades = np.log10(table["weight"])
+    axes[2].set_xlim(10 ** np.floor(decades.min() - 0.05), 10 ** np.ceil(decades.max() + 0.05))
+    return figure

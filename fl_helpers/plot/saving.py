@@ -1,0 +1,60 @@
+"""A figure on disk: PDF, PNG, a CSV of its numbers, and an entry in the manifest."""
+
+import io
+import json
+from dataclasses import asdict
+from importlib.metadata import version
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from fl_helpers.atomic import write_atomically
+from fl_helpers.experiments.store import package_versions
+from fl_helpers.experiments.study import PRESETS, Study
+from fl_helpers.files.export import write_csv
+from fl_helpers.plot.marks import numbers
+from fl_helpers.plot.style import GREY
+
+DIGITS = 6  # in the CSV: more would differ between CPUs
+
+
+def save(figure: Figure, name: str, study: Study, *results: pd.DataFrame) -> None:
+    """Write `name`.pdf, .png and .csv to the study's folder. `results` are the runs that it shows."""
+    keys = [key for table in results for key in table["key"].unique()]
+    experiments = {key: study.experiments[key] for key in keys if key in study.experiments}
+    if study.size != PRESETS["paper"]:
+        figure.suptitle(_caution(study, experiments), x=0.99, ha="right", fontsize=7, color=GREY)
+    for kind, metadata in (("pdf", {"CreationDate": None}), ("png", {})):
+        content = io.BytesIO()
+        figure.savefig(content, format=kind, metadata=metadata)
+        write_atomically(study.out_dir / f"{name}.{kind}", content.getvalue())
+    rounded = numbers(figure).map(lambda v: float(f"{v:.{DIGITS}g}") if isinstance(v, float) else v)
+    write_csv(rounded, study.out_dir / f"{name}.csv")
+    path = study.out_dir / "manifest.json"
+    manifest = json.loads(path.read_bytes()) if path.exists() else {}
+    manifest[name] = {
+        "notebook": study.notebook,
+        "preset": study.preset,
+        "size": asdict(study.size),
+        "seed": study.seed,
+        "parameters": study.parameters,
+        "experiments": experiments,
+        "versions": package_versions() | {"matplotlib": version("matplotlib")},
+    }
+    text = json.dumps(dict(sorted(manifest.items())), indent=1)
+    write_atomically(path, f"{text}\n".encode())
+
+
+def _caution(study: Study, experiments: dict[str, dict[str, Any]]) -> str:
+    """What a reader must know of a figure that is not at the paper's size."""
+    parts = [f"{study.preset} preset" if study.size == PRESETS[study.preset] else "custom size"]
+    if experiments:
+        most = {
+            name: max(e[name] or 0 for e in experiments.values())
+            for name in ("rounds", "trials", "eval_samples")
+        }
+        parts.append(f"rounds: {most['rounds']:,}, trials: {most['trials']}")
+        if most["eval_samples"]:
+            parts.append(f"measured on {most['eval_samples']:,} samples")
+    return "Not at the paper's size. " + "; ".join(parts)

@@ -1,0 +1,120 @@
+"""One look for every figure, and one colour and line style for each policy."""
+
+from string import ascii_lowercase
+from typing import Any
+
+import matplotlib.pyplot as plt
+import seaborn as sns
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+WIDTH = 7.2  # inches: both columns of a journal page
+
+# Okabe and Ito's palette, which stays distinct under colour blindness.
+BLUE, ORANGE, GREEN, RED, PURPLE, SKY = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#D55E00",
+    "#CC79A7",
+    "#56B4E9",
+)
+BLACK, GREY, WINE, OLIVE = "#000000", "#777777", "#882255", "#999933"
+_DASH_DOT_DOT = (0, (4, 1, 1, 1, 1, 1))
+
+KNOWN: dict[str, tuple[str, str, Any]] = {
+    "scheme1": ("Scheme I", BLUE, "-"),
+    "scheme2-uniform": ("Scheme II uniform", ORANGE, "--"),
+    "scheme2-optimal": ("Scheme II optimal", GREEN, "-."),
+    "scheme2-proportional": ("Scheme II proportional", OLIVE, (0, (6, 1))),
+    "scheme1-optimal": ("Scheme I optimal", SKY, _DASH_DOT_DOT),
+    "scheme1-variance": ("Scheme I least variance", WINE, (0, (2, 1))),
+    "scheme2-proportional, zero-fill": ("Baseline (15)", RED, ":"),
+    "scheme2-proportional, received-mean": ("Baseline (16)", PURPLE, (0, (3, 1))),
+    "scheme1, sequential": ("Scheme I sequential", GREY, "--"),
+    "benchmark": ("Benchmark", BLACK, "-"),
+}
+# Series that are not policies have colours of their own (Tol's), so that none reads as one.
+OTHERS: list[tuple[str, Any]] = [
+    ("#332288", "-"), ("#CC6677", "--"), ("#44AA99", "-."), ("#997700", ":"),
+    ("#AA4499", _DASH_DOT_DOT), ("#6699CC", (0, (6, 1))), ("#555555", (0, (2, 1))),
+]  # fmt: skip
+METRICS = {
+    "loss": "Global loss",
+    "cross_entropy": "Cross-entropy",
+    "accuracy": "Training accuracy",
+    "test_accuracy": "Test accuracy",
+    "gap": "$F(w) - F^*$",
+}
+
+
+def use_style() -> None:
+    sizes = dict.fromkeys(["font.size", "axes.labelsize", "axes.titlesize"], 9)
+    small = dict.fromkeys(["xtick.labelsize", "ytick.labelsize", "legend.fontsize"], 8)
+    sns.set_theme(
+        "paper", "ticks", [colour for colour, _ in OTHERS], font="DejaVu Sans", rc=sizes | small
+    )
+    plt.rcParams.update(
+        {
+            "axes.spines.top": False,
+            "axes.spines.right": False,
+            "axes.grid": True,
+            "grid.color": "#EBEBEB",
+            "lines.linewidth": 1.4,
+            "legend.frameon": False,
+            "legend.handlelength": 2.6,
+            "figure.dpi": 110,
+            "savefig.dpi": 200,
+            "pdf.fonttype": 42,
+        }
+    )
+
+
+def panels(
+    *titles: str, columns: int | None = None, height: float = 2.7
+) -> tuple[Figure, list[Axes]]:
+    """A page-wide figure with a lettered panel for each title. `height` is a row's, in inches."""
+    columns = columns or len(titles)
+    rows = -(-len(titles) // columns)
+    figure = plt.figure(figsize=(WIDTH, height * rows), layout="constrained")
+    axes = [figure.add_subplot(rows, columns, i + 1) for i in range(len(titles))]
+    for i, (ax, title) in enumerate(zip(axes, titles, strict=True)):
+        letter = f"({ascii_lowercase[i % 26]}) " if len(titles) > 1 else ""
+        ax.set_title(letter + title, loc="left", parse_math=False)
+    return figure, axes
+
+
+def look(ax: Axes, label: str) -> tuple[str, dict[str, Any]]:
+    """A series' name, and its colour and line style: its policy's, or the next free one."""
+    if label in KNOWN:
+        name, colour, dashes = KNOWN[label]
+    else:
+        seen = vars(ax).setdefault("_series_seen", {})
+        name, (colour, dashes) = label, OTHERS[seen.setdefault(label, len(seen)) % len(OTHERS)]
+    return name, {"color": colour, "linestyle": dashes}
+
+
+def legend(target: Figure | Axes, columns: int | None = None) -> None:
+    """A legend that covers no data: under a whole figure, or to the right of one panel."""
+    axes = target.axes if isinstance(target, Figure) else [target]
+    entries = {name: artist for ax in axes for name, artist in vars(ax).get("_entries", {}).items()}
+    handles, names = (
+        list(entries.values()),
+        [f" {name}" for name in entries],
+    )  # "_x" would be hidden
+    if isinstance(target, Figure):
+        fits = max(1, 105 // (9 + max(map(len, names))))
+        rows = -(-len(names) // fits)
+        box = target.legend(
+            handles, names, loc="outside lower center", ncols=columns or -(-len(names) // rows)
+        )
+    else:
+        box = target.legend(handles, names, loc="center left", bbox_to_anchor=(1, 0.5))
+    for text in box.get_texts():
+        text.set_parse_math(False)
+
+
+def enter(ax: Axes, name: str, artist: Any) -> None:
+    """List a named series for `legend`."""
+    if name:
+        vars(ax).setdefault("_entries", {}).setdefault(name, artist)
