@@ -1,7 +1,6 @@
 """Time a training round and an evaluation on one thread, interleaved with the alternatives."""
 
 import copy
-import time
 from collections.abc import Callable
 from functools import partial
 from itertools import count
@@ -9,6 +8,7 @@ from itertools import count
 import contenders
 import numpy as np
 import torch
+from timing import interleaved
 from torch import nn
 from torch.nn.functional import cross_entropy
 
@@ -19,17 +19,6 @@ from fl_helpers.learners.models import build, paper_mlp
 from fl_helpers.learners.task import CHUNK, Task
 
 DEVICES, ROUNDS = 17, 3  # devices that train in a round; rounds in one timing
-
-
-def interleaved(jobs: dict[str, Callable[[], object]], repeats: int) -> dict[str, float]:
-    """Each job's median time in seconds. The jobs take turns, after a turn to warm up."""
-    times: dict[str, list[float]] = {name: [] for name in jobs}
-    for _ in range(repeats + 1):
-        for name, job in jobs.items():
-            start = time.perf_counter()
-            job()
-            times[name].append(time.perf_counter() - start)
-    return {name: float(np.median(values[1:])) for name, values in times.items()}
 
 
 def dense_flops(model: nn.Module, samples: int) -> int:
@@ -59,8 +48,8 @@ def training_row(name: str, task: Task, steps: int, repeats: int) -> str:
     pfl, plain, ours = (seconds[rival] / ROUNDS for rival in rivals)
     share = dense_flops(model, DEVICES * steps * task.batch_size) / ours / rate
     return (
-        f"| {name}, E = {steps}, batch {task.batch_size} | {pfl * 1e3:.0f} ms | {plain * 1e3:.0f} ms "
-        f"| {ours * 1e3:.1f} ms | {pfl / ours:.2f}x | {plain / ours:.2f}x "
+        f"| {name}, E = {steps}, batch {task.batch_size} | {pfl * 1e3:.0f} ms "
+        f"| {plain * 1e3:.0f} ms | {ours * 1e3:.1f} ms | {pfl / ours:.2f}x | {plain / ours:.2f}x "
         f"| {share:.0%} of {rate / 1e9:.0f} GFLOP/s |"
     )
 
@@ -87,12 +76,10 @@ def evaluation_line(task: Task, repeats: int) -> str:
     )
 
 
-def report(repeats: int) -> None:
+def report(repeats: int = 21) -> None:
     torch.set_num_threads(1)
     digits = Task(split(mnist(), 100), 64, 1e-4)
-    print(
-        "| Round | pfl | Plain PyTorch | Ours | Against pfl | Against plain | Share of matmul rate |"
-    )
+    print("| Round | pfl | Plain PyTorch | Ours | Against pfl | Against plain | Of matmul rate |")
     print("| --- " * 7 + "|")
     print(training_row("MNIST", digits, 1, repeats), flush=True)
     print(training_row("MNIST", digits, 2, repeats), flush=True)

@@ -2,7 +2,7 @@
 
 import os
 import sys
-import time
+from time import monotonic
 from typing import Any, Self
 
 from tqdm import tqdm
@@ -18,7 +18,7 @@ class Progress:
 
     def __init__(self, title: str) -> None:
         self._title = title
-        self._start = self._last_line = time.monotonic()
+        self._start = self._last_line = monotonic()
         self._relay = RELAY in os.environ and "ipykernel" in sys.modules
         self._bar: Any = None
         if not self._relay and ("ipykernel" in sys.modules or sys.stderr.isatty()):
@@ -28,7 +28,7 @@ class Progress:
             self._bar = bar(total=1, desc=title, bar_format=layout, smoothing=0, leave=False)
 
     def show(self, share: float, note: str) -> None:
-        now, share = time.monotonic(), min(share, 1)
+        now, share = monotonic(), min(share, 1)
         if self._relay:
             print(PREFIX, share, note, file=sys.stderr, flush=True)
         elif self._bar is not None:

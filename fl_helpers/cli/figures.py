@@ -40,8 +40,9 @@ def figures(
     preset = checks.choice("preset", settings["preset"], PRESETS)
     out = Path(settings.get("out_dir") or out or Path("output", preset)).expanduser().resolve()
     settings["out_dir"] = str(out)
-    if "jobs" in settings:
-        checks.whole("jobs", settings["jobs"])
+    for name in ("jobs", "rounds", "trials"):
+        if settings.get(name) is not None:
+            checks.whole(name, settings[name])
     if settings.get("fresh"):  # so that what one notebook trains, the next need not train again
         settings["fresh"] = datetime.now(UTC).isoformat()
     (out / "notebooks").mkdir(parents=True, exist_ok=True)

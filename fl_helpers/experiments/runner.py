@@ -58,12 +58,13 @@ class Entry:
 
     @property
     def cost(self) -> float:
-        """Roughly the samples that a trial passes through the model, for ordering and time left."""
+        """A rough count of a trial's arithmetic, for ordering and for the time left."""
         e, n = self.setup.experiment, len(self.setup.data.y)
         cell = self.setup.uplink.cell
         batch = (self.setup.batch_size or n / len(cell.p)) + 10
         measured = len(e.evaluated_rounds) * min(n, e.eval_samples or n)
-        return e.rounds * e.local_steps * cell.blocks * batch + measured / 2
+        passes = e.rounds * e.local_steps * cell.blocks * batch + measured / 2
+        return passes * (self.setup.data.x[0].size + 900)
 
 
 def run(

@@ -78,14 +78,10 @@ def on_this_machine(jobs: Sequence[Job], workers: int) -> Results:
             batch_size=1,
             max_nbytes="64K",
         )
-    results = parallel(joblib.delayed(_work)(index, *job) for index, job in enumerate(jobs))
-    try:
-        for result in results:  # noqa: UP028  (`yield from` would close it before the filter is on)
-            yield result
-    finally:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # joblib's note that unfinished jobs were cancelled
-            results.close()
+    with warnings.catch_warnings():
+        # joblib's notes that it cancelled jobs, or replaced a worker that grew as it met new data
+        warnings.filterwarnings("ignore", module="joblib")
+        yield from parallel(joblib.delayed(_work)(index, *job) for index, job in enumerate(jobs))
 
 
 def _follow(parent: int) -> None:

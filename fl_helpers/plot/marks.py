@@ -45,7 +45,7 @@ def line(
 ) -> None:
     """A line, with a band from `low` to `high`. It takes the look of the series `like`, if given.
 
-    The axis limits follow the line, so a very wide band is cut off rather than flattening it.
+    The axis makes room for a band of up to 20%. A wider one is cut off, not to flatten the line.
     """
     name, own = look(ax, label if like is None else like)
     name = name if like is None else label
@@ -54,6 +54,9 @@ def line(
         limits = ax.dataLim.frozen()
         ax.fill_between(x, low, high, color=artist.get_color(), alpha=0.17, linewidth=0)
         ax.dataLim = limits
+        room = 0.2 * abs(np.asarray(y, dtype=float))
+        ends = np.concatenate([np.maximum(low, y - room), np.minimum(high, y + room)])
+        ax.update_datalim(np.column_stack([np.zeros(len(ends)), ends]), updatex=False)
     enter(ax, name, artist)
     note(ax, name or like or "", x=x, y=y, low=low, high=high)
 

@@ -31,10 +31,11 @@ def training(
     for ax, (title, metric, summary) in zip(axes, cells, strict=True):
         curves(ax, summary, (names or {}).get(title, "{}"))
         ax.set_ylabel(METRICS.get(metric, metric))
-        ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+        ax.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
         if metric.endswith("accuracy"):
             ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-        elif summary["mean"].max() > 2.5 * summary["mean"].min() > 0:
+            ax.set_ylim(np.clip(ax.get_ylim(), 0, 1.01))
+        elif summary["mean"].max() > 3.5 * summary["mean"].min() > 0:
             ax.set_yscale("log")
             if summary["mean"].max() < 100 * summary["mean"].min():
                 ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)))

@@ -23,7 +23,7 @@ def save(figure: Figure, name: str, study: Study, *results: pd.DataFrame) -> Non
     """Write `name`.pdf, .png and .csv to the study's folder. `results` are the runs that it shows."""
     keys = [key for table in results for key in table["key"].unique()]
     experiments = {key: study.experiments[key] for key in keys if key in study.experiments}
-    if study.size != PRESETS["paper"]:
+    if study.preset != "paper" or (experiments and study.size != PRESETS["paper"]):
         figure.suptitle(_caution(study, experiments), x=0.99, ha="right", fontsize=7, color=GREY)
     for kind, metadata in (("pdf", {"CreationDate": None}), ("png", {})):
         content = io.BytesIO()
@@ -57,4 +57,4 @@ def _caution(study: Study, experiments: dict[str, dict[str, Any]]) -> str:
         parts.append(f"rounds: {most['rounds']:,}, trials: {most['trials']}")
         if most["eval_samples"]:
             parts.append(f"measured on {most['eval_samples']:,} samples")
-    return "Not at the paper's size. " + "; ".join(parts)
+    return "Not at the paper's size: " + "; ".join(parts)

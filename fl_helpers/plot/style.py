@@ -63,6 +63,7 @@ def use_style() -> None:
             "lines.linewidth": 1.4,
             "legend.frameon": False,
             "legend.handlelength": 2.6,
+            "figure.constrained_layout.wspace": 0.05,
             "figure.dpi": 110,
             "savefig.dpi": 200,
             "pdf.fonttype": 42,

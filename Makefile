@@ -1,0 +1,49 @@
+# Every target needs only Python 3.11 or later, and make.
+PYTHON ?= python3
+BIN := .venv/bin
+.PHONY: figures paper lab test test-wheel benchmark
+
+figures: .venv/installed
+	$(BIN)/fl-helpers figures --preset quick $(ARGS)
+
+# The one target that writes to committed files. FRESH=1 trains every trial again.
+paper: .venv/installed
+	rm -rf output/publish
+	$(BIN)/fl-helpers figures --preset paper --out output/publish --set store=data/results \
+		$(if $(filter-out 0,$(FRESH)),--fresh)
+	$(BIN)/python scripts/publish.py output/publish
+
+lab: .venv/installed
+	$(BIN)/jupyter lab --ip=127.0.0.1 --LabApp.default_url=/lab/tree/notebooks/00_overview.ipynb $(ARGS)
+
+test: .venv/test-installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -q -rs
+	$(BIN)/pytest -q --nbval --nbval-current-env --nbval-cell-timeout 300 notebooks
+
+test-wheel: .venv/test-installed
+	rm -rf dist
+	$(BIN)/python -m build --wheel
+	$(BIN)/python scripts/check_install.py dist/*.whl
+
+benchmark: .venv-benchmark/installed
+	.venv-benchmark/bin/python benchmarks/run.py $(ARGS)
+
+.venv/installed: pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e .
+	touch $@
+
+.venv/test-installed: .venv/installed
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e '.[test]'
+	touch $@
+
+# pfl needs older versions of some small libraries, so it gets an environment of its own.
+.venv-benchmark/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv-benchmark
+	.venv-benchmark/bin/python -m pip install --quiet -e '.[benchmark]' \
+		$$(grep -E '^(torch|numpy|scipy|pandas|joblib)==' constraints.txt)
+	touch $@

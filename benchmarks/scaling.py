@@ -1,0 +1,97 @@
+"""How a sweep scales: with workers, rounds and devices, and on convex problems."""
+
+import contextlib
+import io
+import multiprocessing
+import resource
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from functools import partial
+
+import torch
+from timing import interleaved
+
+import fl_helpers as fl
+from fl_helpers.experiments.setup import prepare
+from fl_helpers.experiments.trial import make_learner
+from fl_helpers.training import train
+
+
+def quietly(*arguments: object, **options: object) -> None:
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+        fl.run(*arguments, store=None, **options)
+
+
+def in_new_process(function: object, *arguments: object) -> object:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def peak_megabytes() -> float:
+    """This process's peak resident memory. On Linux, getrusage would count its parent's."""
+    if sys.platform == "linux":
+        with open("/proc/self/status") as status:
+            return (
+                next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
+                * 1024
+                / 1e6
+            )
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def _trial_memory(rounds: int) -> float:
+    quietly(fl.Experiment(rounds=rounds, local_steps=2, eval_every=rounds // 2), 1, jobs=1)
+    return peak_megabytes()
+
+
+def workers_line() -> str:
+    experiment, trials = fl.Experiment(rounds=100, eval_every=25), 4
+    seconds = interleaved(
+        {jobs: partial(quietly, experiment, trials, jobs=jobs) for jobs in (1, 2)}, 3
+    )
+    one, two = (3600 * trials / seconds[jobs] for jobs in (1, 2))
+    return f"Trials an hour (MNIST, 100 rounds): {one:.0f} with one worker, {two:.0f} with two, {two / one:.2f}x."
+
+
+def memory_line() -> str:
+    short, long = (in_new_process(_trial_memory, rounds) for rounds in (40, 400))
+    return f"Peak memory of a process that trains on MNIST: {short:.0f} MB for 40 rounds, {long:.0f} MB for 400."
+
+
+def devices_line() -> str:
+    torch.set_num_threads(1)
+    rounds, jobs = 20, {}
+    for devices in (100, 1000):
+        setup = prepare(fl.Experiment(devices=devices))
+        learner = make_learner(setup, 0)
+        learner.evaluate = dict  # measure training alone
+
+        def job(setup=setup, learner=learner) -> None:
+            list(train(learner, setup.uplink.plan(rounds, 0, 0), setup.step_sizes, ()))
+
+        jobs[devices] = job
+    seconds = interleaved(jobs, 15)
+    return (
+        f"A round with M = 20: {seconds[100] / rounds * 1e3:.1f} ms at N = 100, "
+        f"{seconds[1000] / rounds * 1e3:.1f} ms at N = 1,000, {seconds[1000] / seconds[100]:.2f}x."
+    )
+
+
+def convex_line() -> str:
+    samples = fl.synthetic_samples()
+    bowls = fl.Experiment(fl.quadratic_problem(samples / samples.sum()), rounds=2000)
+    logistic = replace(bowls, dataset=fl.logistic_problem(bowls.dataset.p), batch_size=1)
+    seconds = interleaved({e: partial(quietly, e, 300) for e in (bowls, logistic)}, 1)
+    return f"300 trials of 2,000 rounds: {seconds[bowls]:.1f} s on quadratics, {seconds[logistic]:.1f} s on logistic regression."
+
+
+def lemma_line() -> str:
+    distances = fl.typical_distances(10_000)
+    seconds = interleaved({"lemma": partial(fl.success_probability, distances, 3)}, 3)
+    return f"Lemma 1 at 10,000 distances and 3 attempts: {seconds['lemma']:.2f} s."
+
+
+def report() -> None:
+    for line in (workers_line, memory_line, devices_line, convex_line, lemma_line):
+        print(line(), flush=True)
