@@ -51,12 +51,18 @@ def workers_line() -> str:
         {jobs: partial(quietly, experiment, trials, jobs=jobs) for jobs in (1, 2)}, 3
     )
     one, two = (3600 * trials / seconds[jobs] for jobs in (1, 2))
-    return f"Trials an hour (MNIST, 100 rounds): {one:.0f} with one worker, {two:.0f} with two, {two / one:.2f}x."
+    return (
+        f"Trials an hour (MNIST, 100 rounds): {one:.0f} with one worker, {two:.0f} with two, "
+        f"{two / one:.2f}x."
+    )
 
 
 def memory_line() -> str:
     short, long = (in_new_process(_trial_memory, rounds) for rounds in (40, 400))
-    return f"Peak memory of a process that trains on MNIST: {short:.0f} MB for 40 rounds, {long:.0f} MB for 400."
+    return (
+        f"Peak memory of a process that trains on MNIST: {short:.0f} MB for 40 rounds, "
+        f"{long:.0f} MB for 400."
+    )
 
 
 def devices_line() -> str:
@@ -83,7 +89,10 @@ def convex_line() -> str:
     bowls = fl.Experiment(fl.quadratic_problem(samples / samples.sum()), rounds=2000)
     logistic = replace(bowls, dataset=fl.logistic_problem(bowls.dataset.p), batch_size=1)
     seconds = interleaved({e: partial(quietly, e, 300) for e in (bowls, logistic)}, 1)
-    return f"300 trials of 2,000 rounds: {seconds[bowls]:.1f} s on quadratics, {seconds[logistic]:.1f} s on logistic regression."
+    return (
+        f"300 trials of 2,000 rounds: {seconds[bowls]:.1f} s on quadratics, "
+        f"{seconds[logistic]:.1f} s on logistic regression."
+    )
 
 
 def lemma_line() -> str:

@@ -91,7 +91,8 @@ def test_text_stays_text_and_the_kernel_is_this_interpreter(tmp_path, monkeypatc
     notebook.cells = [
         nbformat.v4.new_code_cell('out_dir = ""\nname = ""', metadata={"tags": ["parameters"]}),
         nbformat.v4.new_code_cell(
-            "import json, sys, pathlib\npathlib.Path(out_dir, 'got').write_text(json.dumps([name, sys.executable]))"
+            "import json, sys, pathlib\npathlib.Path(out_dir, "
+            "'got').write_text(json.dumps([name, sys.executable]))"
         ),
     ]
     nbformat.write(notebook, tmp_path / "mine.ipynb")

@@ -61,7 +61,7 @@ def test_a_slider_changes_the_plot(lab, tmp_path):
         page.set_default_timeout(180_000)
         page.goto(f"{lab['url']}lab/tree/01_success_probability.ipynb?token={lab['token']}")
         page.wait_for_function(
-            "window.jupyterapp?.shell.currentWidget?.sessionContext?.session?.kernel?.status === 'idle'"
+            "window.jupyterapp?.shell.currentWidget?.sessionContext?.kernelDisplayStatus == 'idle'"
         )
         page.locator("mjx-container").first.wait_for()
         assert page.locator("mjx-merror").count() == 0

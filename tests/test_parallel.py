@@ -15,7 +15,10 @@ from support import ROOT, alive, small, stored, wait_until
 
 import fl_helpers as fl
 
-SWEEP = "[fl.Experiment(d, rounds=8, local_steps=E, eval_samples=500) for d, E in [('mnist', 2), ('synthetic', 7)]]"
+SWEEP = (
+    "[fl.Experiment(d, rounds=8, local_steps=E, eval_samples=500) for d, E in [('mnist', 2), "
+    "('synthetic', 7)]]"
+)
 TRIALS = 4
 
 

@@ -209,3 +209,19 @@ def test_limits(monkeypatch, limit):
     monkeypatch.setattr(reader, limit, 3)
     with pytest.raises(fl.InputError, match="the limit is"):
         fl.read_devices(INPUTS / "devices.csv")
+
+
+@pytest.mark.parametrize(
+    "name", ["Крыша".encode("cp1251"), "屋顶".encode("gbk"), "Zoë ".encode() + b"\xe9"]
+)
+def test_other_code_pages_are_not_guessed(read, name):
+    with pytest.raises(fl.InputError, match=r"line 2: .* pass encoding="):
+        read(b"device,samples,distance\n" + name + b",5,2")
+
+
+def test_a_row_of_totals_is_not_a_device(read):
+    with pytest.warns(fl.InputWarning, match="line 4: this row of totals"):
+        assert read("device,samples,distance\na,5,2\nb,6,3\nTotal,11,5")["device"].tolist() == [
+            "a",
+            "b",
+        ]

@@ -112,7 +112,7 @@ class Study:
     def from_notebook(cls, notebook: str, namespace: Mapping[str, Any]) -> "Study":
         """A study from `globals()` just after a notebook's parameters cell.
 
-        It also shortens warnings to their message, since a kernel's file names tell a reader nothing.
+        It also shortens warnings to their message: a kernel's file names tell a reader nothing.
         """
         warnings.formatwarning = lambda message, category, *_, **__: (
             f"{category.__name__}: {message}\n"

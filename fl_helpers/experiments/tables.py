@@ -70,7 +70,7 @@ def device_rows(setup: Setup, trial: int, result: dict[str, Any]) -> pd.DataFram
 
 
 def with_settings(rows: pd.DataFrame, setup: Setup, key: str) -> pd.DataFrame:
-    """Put the settings in front. `diverged` marks every row of a trial that ended without a loss."""
+    """Put the settings in front. `diverged` marks each row of a trial whose loss became NaN."""
     rows = rows.reset_index(drop=True)
     if "diverged" not in rows:
         rows["diverged"] = rows["loss"].isna().groupby(rows["trial"]).transform("any")

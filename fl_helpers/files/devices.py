@@ -71,7 +71,10 @@ def _check_units(table: Table, where: dict[str, int], success: np.ndarray) -> No
             problem = f"the unit {unit!r} is not one of m, km and ft"
         signed = "%" in "".join(table.columns[column])
         if name == "success" and unit in PERCENT and not signed and not (success > 0.01).any():
-            problem = "the header says percent, but no value is above 1. Drop the %, or put it on each value"
+            problem = (
+                "the header says percent, but no value is above 1. Drop the %, "
+                "or put it on each value"
+            )
         if problem:
             raise InputError(table.path, problem, table.header_line, table.header[column])
 

@@ -76,7 +76,10 @@ def _users(path: Path, encoding: str | None) -> Iterator[tuple[str, np.ndarray, 
 
 def _problem(x: Any, y: Any, count: Any) -> str | None:
     if not isinstance(x, np.ndarray):
-        return "'x' must be a list of equally long lists of numbers. Text must be encoded as numbers first"
+        return (
+            "'x' must be a list of equally long lists of numbers. "
+            "Text must be encoded as numbers first"
+        )
     if not isinstance(y, list) or len(y) != len(x):
         return f"'y' must be a list with a label for each of the {len(x)} samples in 'x'"
     if count is not None and str(count).removesuffix(".0") != str(len(y)):

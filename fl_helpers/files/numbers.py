@@ -1,6 +1,7 @@
 """Numbers as people write them: decimal commas, grouped thousands, percent signs and units."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from decimal import Decimal
@@ -13,13 +14,17 @@ from fl_helpers.files.table import Table, heading
 PERCENT = {"%": "0.01", "pct": "0.01", "percent": "0.01"}
 
 _NUMBER = re.compile(r"([-+]?)([\d.,][\d.,' ]*?)(e[-+]?\d{1,3})? ?([a-z%]*)")
-_LOOKALIKES = str.maketrans("\u2212\u2013\u2019\u00a0\u202f\u2009\uff05", "--'   %")
+_LOOKALIKES = str.maketrans("\u2212\u2013\u2019", "--'")
 _OTHER = {".": ",", ",": "."}
 
 
+def _normal(cell: str) -> str:
+    return unicodedata.normalize("NFKC", cell).translate(_LOOKALIKES).lower()
+
+
 def is_number(cell: str) -> bool:
-    match = _NUMBER.fullmatch(cell.translate(_LOOKALIKES).lower())
-    return bool(match) and match is not None and match[4] in ("", "%")
+    match = _NUMBER.fullmatch(_normal(cell))
+    return match is not None and match[4] in ("", "%")
 
 
 class NumberReader:
@@ -32,7 +37,7 @@ class NumberReader:
         if decimal not in (None, ".", ","):
             raise ValueError(f"decimal must be '.' or ',', got {decimal!r}")
         self._table, self._given = table, decimal
-        seen = {mark for c in columns for mark in _evidence("\n".join(table.columns[c]))}
+        seen = {mark for c in columns for mark in _evidence(_normal("\n".join(table.columns[c])))}
         self._mixed = len(seen) == 2
         self._decimal = decimal or (seen.pop() if len(seen) == 1 else None)
 
@@ -46,7 +51,7 @@ class NumberReader:
     ) -> Floats:
         """The column's values, with NaN for empty cells.
 
-        `units` gives the factor for each unit that a cell, or with `in_header` the header, may name.
+        `units` has a factor for each unit that a cell, or with `in_header` the header, may name.
         """
         cells = self._table.columns[column]
         unit = heading(self._table.header[column])[1] if in_header else ""
@@ -65,7 +70,7 @@ class NumberReader:
         return values
 
     def _value(self, cell: str, units: Mapping[str, str], unit: str, whole: bool) -> float:
-        match = _NUMBER.fullmatch(cell.translate(_LOOKALIKES).lower())
+        match = _NUMBER.fullmatch(_normal(cell))
         if not match or (match[4] and match[4] not in units):
             raise ValueError("is not a number")
         sign, digits, exponent, suffix = match.groups("")

@@ -57,7 +57,10 @@ def _numeric_columns(table: Table, taken: set[int | None]) -> list[int]:
         elif name:
             left_out.append(table.header[column])
     if left_out:
-        message = f"{table.path}: the columns {left_out} are not used as features. To choose, pass features=."
+        message = (
+            f"{table.path}: the columns {left_out} are not used as features. To choose, "
+            "pass features=."
+        )
         warnings.warn(message, InputWarning, stacklevel=4)
     return columns
 
@@ -90,7 +93,10 @@ def _labels(table: Table, numbers: NumberReader, column: int) -> np.ndarray:
         row = min(map(texts.index, words))
         raise table.error(row, column, f"the label {texts[row]!r} is a missing value")
     if len({word.casefold() for word in words}) < len(words):
-        message = f"{table.path}: some labels differ only in letter case. They are kept as different classes."
+        message = (
+            f"{table.path}: some labels differ only in letter case. "
+            "They are kept as different classes."
+        )
         warnings.warn(message, InputWarning, stacklevel=4)
     return np.array(texts)
 

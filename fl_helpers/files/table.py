@@ -4,16 +4,18 @@ import csv
 import io
 import re
 import unicodedata
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
 from fl_helpers.files.export import unguard
-from fl_helpers.files.text import InputError
+from fl_helpers.files.text import InputError, InputWarning
 
 _SEPARATORS = ",;\t| "
 _HEADER_WITHIN = 200  # rows
+_TOTALS = {"total", "totals", "grand total", "sum", "summe", "gesamt"}
 
 DEVICE_NAMES = ("device", "device name", "device id", "client", "client id", "user", "user id")
 
@@ -68,17 +70,27 @@ def parse_table(path: Path, text: str, required: Sequence[Sequence[str]], max_ro
         return InputError(path, problem, line)
 
     for line, commented, cells in _rows(text, separator, fail, after=header_line):
-        if not any(cells) or cells[:width] == header:
+        if not any(cells) or cells[:width] == header or cells == ["```"]:
             continue
         if commented and _is_comment(path, line, cells, width):
             continue
         if any(cells[width:]):
-            problem = f"the header has {width} columns, but this row has more. Quote any value that holds {separator!r}"
+            problem = (
+                f"the header has {width} columns, but this row has more. "
+                f"Quote any value that holds {separator!r}"
+            )
             raise InputError(path, problem, line, max(i for i, cell in enumerate(cells, 1) if cell))
         if len(rows) == max_rows:
             raise fail(line, f"the limit is {max_rows:,} rows")
         rows.append(cells[:width] + [""] * (width - len(cells)))
         lines.append(line)
+    if len(rows) > 1 and _is_total(rows):
+        warnings.warn(
+            f"{path}, line {lines.pop()}: this row of totals is left out.",
+            InputWarning,
+            stacklevel=4,
+        )
+        rows.pop()
     if not rows:
         raise fail(header_line, "there are no rows under the header")
     return Table(path, separator, header, header_line, list(zip(*rows, strict=True)), lines)
@@ -138,6 +150,12 @@ def _find_header(
     while not cells[-1]:
         cells.pop()
     return separator, line, cells
+
+
+def _is_total(rows: list[list[str]]) -> bool:
+    """Whether the last row, and it alone, starts with a word like Total."""
+    name = rows[-1][0]
+    return heading(name)[0] in _TOTALS and sum(row[0] == name for row in rows) == 1
 
 
 def _is_comment(path: Path, line: int, cells: list[str], width: int) -> bool:

@@ -17,6 +17,8 @@ _NOT_TEXT = {
     b"\xd0\xcf\x11\xe0": "an Excel workbook. Save the sheet as CSV",
     b"\x1f\x8b": "compressed. Unpack it first",
 }
+# Bytes that Windows-1252 lacks, a word in another alphabet, or an accented letter in UTF-8.
+_NOT_WESTERN = re.compile(rb"[\x81\x8d\x8f\x90\x9d]|[\x80-\xff]{4}|\x83.\x83|\xc3[\x80-\xbf]")
 
 
 class InputError(ValueError):
@@ -74,13 +76,16 @@ def _unmarked_utf16(head: bytes) -> str | None:
 def _legacy(path: Path, raw: bytes, error: UnicodeDecodeError, guess: bool) -> str:
     line = raw.count(b"\n", 0, error.start) + 1
     advice = "pass encoding=, such as 'cp1250', 'mac_roman' or 'shift_jis', or save it as UTF-8"
-    if guess and not re.search(rb"[\x81\x8d\x8f\x90\x9d]", raw):  # bytes that Windows-1252 lacks
+    if guess and not _NOT_WESTERN.search(raw):
         text = raw.decode("cp1252")
         if "\0" not in text:
             example = re.findall(
                 r"\w*[^\x00-\x7f]\w*", text[max(error.start - 20, 0) : error.end + 20]
             )[0]
-            message = f"{path} is not UTF-8, so it was read as Windows-1252. If {example!r} is wrong, {advice}."
+            message = (
+                f"{path} is not UTF-8, so it was read as Windows-1252. "
+                f"If {example!r} is wrong, {advice}."
+            )
             warnings.warn(message, InputWarning, stacklevel=5)
         return text
     raise InputError(path, f"the text is not valid {error.encoding}: {advice}", line)

@@ -57,7 +57,7 @@ def product(left: Any, right: torch.Tensor) -> torch.Tensor:
 
 
 def overlaps(new: Any, old: Any, devices: int) -> torch.Tensor:
-    """new_k @ old_k^T for each device k, where the devices hold equal runs of both batches' rows."""
+    """new_k @ old_k^T for each device k, where devices hold equal runs of each batch's rows."""
     size, width = new.shape[0] // devices, new.shape[1]
     if isinstance(new, torch.Tensor):
         return new.view(devices, size, width) @ old.view(devices, size, width).mT

@@ -41,7 +41,7 @@ def paper_mlp(
 
 
 def small_cnn(shape: Sequence[int], classes: int) -> nn.Sequential:
-    """Two strided convolutions and dropout, for images of shape (height, width) or (channels, ...)."""
+    """Two strided convolutions and dropout, for images of shape ([channels,] height, width)."""
     if len(shape) not in (2, 3):
         raise ValueError(f"small_cnn needs images, but the dataset's samples have shape {shape}")
     channels, height, width = (1, *shape)[-3:]

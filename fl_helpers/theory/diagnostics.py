@@ -69,7 +69,10 @@ class BiasCheck:
         needed = np.flatnonzero(self.p)
         if self.unbiased:
             reach = (self.tolerance[needed] / self.p[needed]).max()
-            return f"No bias found: each mean coefficient matches p_k, to within {reach:.0%} or better."
+            return (
+                "No bias found: each mean coefficient matches p_k, "
+                f"to within {reach:.0%} or better."
+            )
         ratio = self.mean[needed] / self.p[needed]
         return (
             f"Biased: devices count from {ratio.min():.2f} to {ratio.max():.2f} times their p_k. "
