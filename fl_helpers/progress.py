@@ -13,15 +13,20 @@ PREFIX = "progress:"
 _SECONDS_BETWEEN_LINES = 30
 
 
+def _in_kernel() -> bool:
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
 class Progress:
     """Call `show` with the share of the work that is done, from 0 to 1."""
 
     def __init__(self, title: str) -> None:
         self._title = title
         self._start = self._last_line = monotonic()
-        self._relay = RELAY in os.environ and "ipykernel" in sys.modules
+        self._relay = RELAY in os.environ and _in_kernel()
         self._bar: Any = None
-        if not self._relay and ("ipykernel" in sys.modules or sys.stderr.isatty()):
+        if not self._relay and (_in_kernel() or sys.stderr.isatty()):
             from tqdm.auto import tqdm as bar
 
             layout = "{desc} {bar} {percentage:3.0f}% [{elapsed} gone, {remaining} left]"

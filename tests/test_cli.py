@@ -1,11 +1,15 @@
 """The `fl-helpers` command, and every notebook at the smoke preset."""
 
 import json
+import os
+import signal
+import subprocess
 import sys
 
 import nbformat
+import psutil
 import pytest
-from support import ROOT
+from support import ROOT, alive, stored, wait_until
 
 from fl_helpers import progress
 from fl_helpers.cli.main import main
@@ -104,6 +108,32 @@ def test_text_stays_text_and_the_kernel_is_this_interpreter(tmp_path, monkeypatc
     assert json.loads((out / "got").read_text()) == [text, sys.executable]
 
 
+def test_ctrl_c_keeps_finished_trials_and_leaves_no_process(tmp_path):
+    command = [
+        sys.executable,
+        "-m",
+        "fl_helpers",
+        "figures",
+        "--only",
+        "06",
+        "--jobs",
+        "2",
+        "--set",
+        "rounds=5",
+    ]
+    process = psutil.Popen(
+        command, cwd=tmp_path, stderr=subprocess.PIPE, text=True, start_new_session=True
+    )
+    wait_until(lambda: stored(tmp_path / "output" / "quick" / "results"))
+    children = process.children(recursive=True)
+    os.killpg(process.pid, signal.SIGINT)
+    error = process.communicate(timeout=60)[1]
+    assert process.returncode == 130, error
+    assert "Finished trials are kept" in error
+    assert "Traceback" not in error
+    wait_until(lambda: not alive(children), 20)
+
+
 def test_copying_keeps_a_readers_edits(tmp_path, capsys):
     edited = tmp_path / NOTEBOOKS[0].name
     edited.write_text("my work")
@@ -117,7 +147,6 @@ def test_copying_keeps_a_readers_edits(tmp_path, capsys):
 
 
 def test_progress_in_a_log_is_sparse_and_gives_the_time_left(monkeypatch, capsys):
-    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     clock = iter(range(101))
     monkeypatch.setattr(progress, "monotonic", lambda: next(clock))
     with progress.Progress("Training") as bar:

@@ -25,6 +25,11 @@ def lab(tmp_path):
     folders = {
         f"JUPYTER_{name}_DIR": str(tmp_path / name) for name in ("CONFIG", "DATA", "RUNTIME")
     }
+    settings = tmp_path / "CONFIG/lab/user-settings/@jupyterlab/apputils-extension"
+    settings.mkdir(parents=True)
+    (settings / "notification.jupyterlab-settings").write_text(
+        '{"fetchNews": "false", "checkForUpdates": false}'
+    )
     options = [
         "--ip=127.0.0.1", "--port=0", "--no-browser", "--allow-root", "--expose-app-in-browser",
         "--LabApp.news_url=None", "--LabApp.extension_manager=readonly",
@@ -71,9 +76,10 @@ def test_a_slider_changes_the_plot(lab, tmp_path):
         picture.scroll_into_view_if_needed()
         before, source = picture.screenshot(), picture.get_attribute("src")
         slider = page.locator(".widget-slider", has_text="threshold db")
+        readout = slider.locator(".widget-readout").inner_text()
         slider.locator(".noUi-target").click(position={"x": 10, "y": 2})
         expect(picture).not_to_have_attribute("src", source, timeout=60_000)
-        expect(slider.locator(".widget-readout")).not_to_have_text("-15")
+        expect(slider.locator(".widget-readout")).not_to_have_text(readout)
         assert picture.screenshot() != before
         page.screenshot(path=tmp_path / "explorer.png")
         browser.close()

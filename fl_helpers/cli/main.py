@@ -1,6 +1,7 @@
 """The command's arguments, and its exit codes."""
 
 import argparse
+import logging
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -69,6 +70,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"fl-helpers: {error}", file=sys.stderr)
         return 2 if isinstance(error, ValueError) else 1
     except KeyboardInterrupt:
+        logging.getLogger("asyncio").disabled = True  # it would report the abandoned cell
         print(
             "fl-helpers: stopped. Finished trials are kept: run it again to go on.", file=sys.stderr
         )

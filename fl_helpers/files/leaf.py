@@ -99,7 +99,7 @@ def _load(path: Path, encoding: str | None) -> dict[str, Any]:
         if len(record) < len(pairs):
             keys = pd.Index([key for key, _ in pairs])
             raise InputError(path, f"the key {keys[keys.duplicated()][0]!r} appears twice")
-        # Field names hold lists, or are user_data. Users' names, which keep their case, hold objects.
+        # A field holds a list, or is user_data. Any other key is a user's name: keep its case.
         record = {
             key.strip().lower()
             if isinstance(value, list) or key.lower() == "user_data"

@@ -51,8 +51,8 @@ def render(draw: Callable[..., None], **values: Any) -> bytes:
 def _control(name: str, spec: Any) -> Any:
     shared = {
         "description": name.replace("_", " "),
-        "style": {"description_width": "9em"},
-        "layout": {"width": "32em"},
+        "style": {"description_width": "11em"},
+        "layout": {"width": "36em"},
     }
     if isinstance(spec, list):
         return widgets.Dropdown(options=spec, **shared)
