@@ -96,6 +96,12 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
     return value
 
 
+def function_or_name(name: str, value: Any, options: Collection[str]) -> Any:
+    if isinstance(value, type):
+        raise ValueError(f"{name} is the class {value.__name__}: pass an instance of it")
+    return value if callable(value) else choice(name, value, options)
+
+
 def suggest(word: str, options: Collection[str]) -> str:
     """The option nearest to a misspelt word, and the full list."""
     nearest = difflib.get_close_matches(word.lower(), options, n=1, cutoff=0.5)

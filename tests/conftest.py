@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from hypothesis import settings
+from support import small
 
 import fl_helpers as fl
 
@@ -22,3 +23,15 @@ def U():
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+@pytest.fixture
+def run(tmp_path, capsys):
+    """Runs against one store. Returns the curves, and (loaded, computed)."""
+
+    def call(experiment=None, trials=2, **options):
+        curves = fl.run(experiment or small(), trials, **{"jobs": 1, "store": tmp_path} | options)
+        words = capsys.readouterr().out.split()
+        return curves, (int(words[1]), int(words[3]))
+
+    return call

@@ -107,7 +107,10 @@ def test_a_users_copy_of_a_built_in_gives_the_same_numbers():
     [
         ({"policy": lambda cell, rng: np.arange(4)}, r"must return \(devices, q\)"),
         ({"policy": lambda cell, rng: ([0, 1, 2, -1], np.ones(8))}, "a device from 0 to 7"),
-        ({"policy": lambda cell, rng: ([0, 1, 2, 3], np.zeros(8))}, "q it gave as 0"),
+        ({"policy": lambda cell, rng: ([0, 1, 2, 3], np.arange(8) / 7)}, "q it gave as 0"),
+        ({"policy": lambda cell, rng: ([0, 1, 2, 3], cell.p)}, "must sum to the 4 blocks"),
+        ({"policy": lambda cell, rng: ([0, 1, 2, 3], np.arange(8) < 4)}, "is 0 for device 4"),
+        ({"policy": dict}, "pass an instance"),
         ({"policy": lambda cell, rng: cell.p.sort()}, "read-only"),
         ({"aggregation": lambda *_: (1, np.ones(4)), "success": 0.1}, "did not arrive"),
         ({"aggregation": lambda *_: (1, np.ones(8))}, "each of the 4 blocks"),
@@ -131,10 +134,25 @@ def test_divergence_is_reported_and_never_averaged_away(tmp_path):
     assert np.isnan(fl.interval(fl.final(mixed)["scheme1"]).mean)
 
 
+def test_a_loss_that_explodes_but_stays_finite_is_reported_too():
+    data = blobs()
+    with pytest.warns(fl.DivergenceWarning, match="ten times their first loss. Scale the features"):
+        run(small((1e4 * data.x, data.y, data.owner), rounds=1, local_steps=2))
+
+
+def test_a_saved_schedule_is_not_mistaken_for_measurements(tmp_path):
+    fl.write_csv(fl.schedule(fl.EXAMPLES / "devices.csv", 4, attempts=1), tmp_path / "plan.csv")
+    again = fl.schedule(tmp_path / "plan.csv", 4, lambda cell, rng: ([0] * 4, 4 * cell.p), 8)
+    assert again["U"].tolist() == pytest.approx(fl.success_probability(again["distance"], 8))
+    assert again["q"].tolist() == pytest.approx(4 * again["p"])
+
+
 def test_intervals_are_students():
     curves = run(small(), 5)
     values = fl.final(curves)["scheme1"]
     expected = stats.ttest_1samp(values, 0).confidence_interval()
+    with pytest.raises(ValueError, match="one column"):
+        fl.interval(fl.final(curves))
     assert fl.interval(values)[1:] == pytest.approx(expected)
     assert fl.summarise(curves).iloc[-1][["low", "high"]].tolist() == pytest.approx(expected)
 
@@ -150,13 +168,13 @@ def test_a_device_table_drives_training():
     path = DATA / "inputs" / "devices.csv"
     plan = fl.schedule(path, 2, "scheme2-optimal")
     assert plan["q"].sum() == pytest.approx(2)
-    assert (plan["weight"] * plan["q"] * plan["success"]).tolist() == pytest.approx(
+    assert (plan["weight"] * plan["q"] * plan["U"]).tolist() == pytest.approx(
         plan["samples"] / 1970
     )
     for dataset in ("mnist", "synthetic"):
         cell = prepare(fl.Experiment(dataset, devices=path, blocks=2)).uplink.cell
         assert cell.p == pytest.approx(plan["p"], abs=1e-4)
-        assert cell.U.tolist() == pytest.approx(plan["success"])
+        assert cell.U.tolist() == pytest.approx(plan["U"])
 
 
 def test_a_table_is_matched_to_the_data_by_name():

@@ -129,6 +129,7 @@ def test_frozen_lazy_and_stateless_layers_work():
         ),
         ({"model": lambda: nn.Linear(5, 3)}, "cannot take a batch"),
         ({"model": lambda: nn.Linear(6, 2)}, "each of the 3 classes"),
+        ({"model": lambda: nn.Sequential(nn.Linear(6, 3), nn.Softmax(1))}, "drop its softmax"),
         ({"model": nn.Linear(6, 3)}, "function that builds"),
         ({"device": "cuda:99"}, "device 'cuda:99' is not available"),
         ({"device": "gpu"}, "device 'gpu' is not available"),

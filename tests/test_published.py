@@ -117,6 +117,8 @@ def test_the_readmes_own_policy_example(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
     exec(code, namespace)
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/api.md").read_text(), re.S)[1], namespace)
+    assert (tmp_path / "curves.png").exists()
     curves = namespace["curves"]
     assert curves["label"].nunique() == 3
     assert (fl.final(curves) < fl.final(curves, at=0)).all(axis=None)

@@ -225,3 +225,8 @@ def test_a_row_of_totals_is_not_a_device(read):
             "a",
             "b",
         ]
+
+
+def test_a_misspelt_success_column_is_pointed_out(read):
+    with pytest.warns(fl.InputWarning, match="'Sucess' is not used"):
+        read("samples,distance,Sucess\n5,2,0.3")

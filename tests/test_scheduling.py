@@ -141,6 +141,11 @@ def test_the_bias_check_tells_right_from_wrong(p, U):
     def round_robin(cell, rng):
         return (cell.round * cell.blocks + np.arange(cell.blocks)) % 100, np.full(100, 0.2)
 
+    def uniform_at_first(cell, rng):
+        q = 20 * cell.p
+        return fl.sample_blocks(np.full(100, 0.2) if cell.round < 10 else q, rng), q
+
+    assert not fl.check_unbiased(uniform_at_first, "unbiased", p, U, 20, rounds=2000, run_length=20)
     assert all(fl.check_unbiased(policy, "unbiased", p, U, 20) for policy in fl.POLICIES)
     assert fl.check_unbiased(round_robin, "unbiased", p, U, 20, rounds=3000)
     assert not fl.check_unbiased(with_choice, "unbiased", p, U, 20, rounds=3000)

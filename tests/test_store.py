@@ -4,13 +4,9 @@ import errno
 import json
 import os
 import shutil
-import sys
-import threading
 from dataclasses import fields, replace
 from datetime import UTC, datetime
-from importlib import import_module, reload
 
-import numpy as np
 import pytest
 from pandas.testing import assert_frame_equal
 from support import blobs, small, stored
@@ -18,18 +14,6 @@ from support import blobs, small, stored
 import fl_helpers as fl
 from fl_helpers.experiments import keys
 from fl_helpers.experiments.runner import Entry
-
-
-@pytest.fixture
-def run(tmp_path, capsys):
-    """Runs against one store. Returns the curves, and (loaded, computed)."""
-
-    def call(experiment=None, trials=2, **options):
-        curves = fl.run(experiment or small(), trials, **{"jobs": 1, "store": tmp_path} | options)
-        words = capsys.readouterr().out.split()
-        return curves, (int(words[1]), int(words[3]))
-
-    return call
 
 
 def key(experiment):
@@ -130,83 +114,3 @@ def test_an_unwritable_store_fails_before_training(run, tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(OSError, match="cannot write to the store"):
         run(small(policy=lambda cell, rng: 1 / 0), store=tmp_path / "file")
-
-
-CELL = """
-import functools, numpy as np, torch, fl_helpers as fl
-POWER, table, tensor, names = 0.5, np.arange(2000.0), torch.ones(3), {"a", "b"}
-
-@functools.cache
-def helper(x):
-    return x + 1
-
-class Tilt:
-    base = 10
-    def __init__(self):
-        self.by = 20
-    def __call__(self, p):
-        return p * self.base * self.by + 30
-
-tilt = Tilt()
-
-def make(scale):
-    def policy(cell, rng, extra=40):
-        scores = [tilt(p) ** POWER * scale + helper(extra) for p in cell.p]
-        q = fl.allocate(np.sqrt(scores) + table[1000] + float(tensor[0]) + len(names), cell.blocks)
-        return fl.sample_blocks(q, rng), q
-    return policy
-
-policy = make(50)
-"""
-EDITS = [
-    ("0.5", "0.6"), ("x + 1", "x + 2"), ("= 10", "= 11"), ("= 20", "= 21"), ("+ 30", "- 30"),
-    ("=40", "=41"), ("(50)", "(51)"), ("sqrt", "cbrt"), ("ones", "zeros"), ('"b"', '"c"'),
-    ("tilt = Tilt()", "tilt = Tilt(); table[1000] = 0"),
-]  # fmt: skip
-
-
-def from_cell(source):
-    namespace = {"__name__": "__main__"}
-    exec(source, namespace)
-    return namespace["policy"]
-
-
-def test_any_edit_to_what_a_function_reads_changes_its_key():
-    from fl_helpers.experiments.fingerprint import Fingerprint
-
-    def digest(source):
-        return Fingerprint(from_cell(source)).digest
-
-    assert digest(CELL) == digest("# moved down a line\n" + CELL + "unused = 1")
-    assert len({digest(CELL), *(digest(CELL.replace(*edit)) for edit in EDITS)}) == len(EDITS) + 1
-
-
-def test_an_edited_module_reaches_workers_that_are_already_running(run, tmp_path, monkeypatch):
-    source = "def rule(cell, q, devices, arrived):\n    return 1, arrived * {}\n"
-    monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setattr(sys, "dont_write_bytecode", True)
-    (tmp_path / "my_rules.py").write_text(source.format(0.25))
-    module = import_module("my_rules")
-    assert run(small(aggregation=module.rule), jobs=2)[1] == (0, 2)
-    assert run(small(aggregation=module.rule), jobs=2)[1] == (2, 0)
-    (tmp_path / "my_rules.py").write_text(source.format(0))
-    frozen, counts = run(small(aggregation=reload(module).rule), jobs=2)
-    assert counts == (0, 2)
-    assert (frozen.groupby("trial")["loss"].nunique() == 1).all()
-
-
-def test_a_function_that_cannot_be_followed_is_never_stored(run, tmp_path):
-    def rule(cell, q, devices, arrived):
-        import support
-
-        return 1, arrived / len(support.__name__)
-
-    with pytest.warns(UserWarning, match="not stored.*imports 'support'"):
-        run(small(aggregation=rule))
-    assert not stored(tmp_path)
-    lock = threading.Lock()
-    with (
-        pytest.warns(UserWarning, match="not stored"),
-        pytest.raises(ValueError, match="sent to a worker"),
-    ):
-        run(small(aggregation=lambda *_: (lock.locked(), np.zeros(4))))

@@ -1,6 +1,7 @@
 """A labelled dataset, and which device holds each sample."""
 
 import hashlib
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -108,6 +109,12 @@ def make_dataset(
     classes, codes = np.unique(labels, return_inverse=True)
     if len(classes) < 2:
         raise ValueError(f"y must hold at least two classes, got only {classes.tolist()[0]!r}")
+    if len(classes) > max(20, len(labels) / 2):
+        message = (
+            f"{name!r} has {len(classes):,} classes in {len(labels):,} samples. "
+            "Are the labels classes? Regression is not supported."
+        )
+        warnings.warn(message, stacklevel=2)
     owner, names = None, []
     if device is not None:
         owner, names = pd.factorize(_column("device", device, count))

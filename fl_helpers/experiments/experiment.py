@@ -181,8 +181,8 @@ def _positive(name: str, value: Any) -> float:
 
 
 _CHECKS: dict[str, Callable[[str, Any], Any]] = {
-    "policy": lambda name, v: v if callable(v) else checks.choice(name, v, POLICIES),
-    "aggregation": lambda name, v: v if callable(v) else checks.choice(name, v, RULES),
+    "policy": lambda name, v: checks.function_or_name(name, v, POLICIES),
+    "aggregation": lambda name, v: checks.function_or_name(name, v, RULES),
     "rounds": checks.whole,
     "local_steps": checks.whole,
     "attempts": lambda _, v: check_attempts(v),

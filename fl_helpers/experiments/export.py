@@ -2,16 +2,16 @@
 
 import io
 import os
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from fl_helpers import checks
+from fl_helpers import checks, packing
 from fl_helpers.atomic import write_atomically
 from fl_helpers.experiments.experiment import Experiment
-from fl_helpers.experiments.runner import Entry
+from fl_helpers.experiments.setup import prepare
 from fl_helpers.experiments.trial import neural_trial
-from fl_helpers.experiments.workers import unpack
 
 
 def trained_model(
@@ -23,14 +23,13 @@ def trained_model(
     """
     import torch
 
-    entry = Entry.of(experiment)
-    if entry.setup.convex:
+    setup = prepare(experiment)
+    if setup.convex:
         raise ValueError(
             "a convex problem has no module: its model is the columns w0, w1, ... of fl.run"
         )
-    result, learner = neural_trial(
-        unpack(entry.packed, entry.setup.data), checks.whole("trial", trial, 0)
-    )
+    own_copy = replace(setup, uplink=packing.unpack(packing.pack(setup.uplink)))
+    result, learner = neural_trial(own_copy, checks.whole("trial", trial, 0))
     if np.isnan(result["curves"]["loss"][-1]):
         raise ValueError(
             f"trial {trial} diverged, so it has no model. Try a smaller learning_rate."

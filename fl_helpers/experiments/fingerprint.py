@@ -107,6 +107,8 @@ class Fingerprint:
                     yield name, function.__globals__[name]
                 elif operation == "IMPORT_NAME":
                     yield _imported(name)
+                if operation != "LOAD_CONST" and name in ("environ", "getenv"):
+                    raise OpaqueError("it reads the environment; do that outside the function")
         else:
             yield _library(function.__module__ or ""), function.__qualname__
             if "<" not in function.__qualname__ and not hasattr(function, "__wrapped__"):

@@ -25,7 +25,7 @@ _CONVEX_BATCH = 100  # trials side by side
 
 
 class DivergenceWarning(UserWarning):
-    """Some trials ended without a finite loss."""
+    """Some trials ended with a loss that is not finite, or far above where it began."""
 
 
 @dataclass
@@ -103,10 +103,20 @@ def run(
     frames = [_table(entry, distinct[entry.key].results, trials, by_device) for entry in entries]
     print(f"Trials: {loaded} loaded, {len(distinct) * trials - loaded} computed.")
     for frame in frames:
-        if failed := frame.loc[frame["diverged"], "trial"].nunique():
-            message = f"{failed} of {trials} trials of {frame['label'][0]!r} diverged"
-            warnings.warn(message, DivergenceWarning, stacklevel=2)
+        _warn_of_divergence(frame, trials)
     return pd.concat(frames, ignore_index=True)
+
+
+def _warn_of_divergence(frame: pd.DataFrame, trials: int) -> None:
+    which = f"of {trials} trials of {frame['label'][0]!r}"
+    advice = "Scale the features to about 1, or lower learning_rate."
+    if failed := frame.loc[frame["diverged"], "trial"].nunique():
+        warnings.warn(f"{failed} {which} diverged. {advice}", DivergenceWarning, stacklevel=3)
+    elif "loss" in frame:
+        loss = frame.groupby("trial")["loss"]
+        if blown := (loss.last() > 10 * loss.first() + 1).sum():
+            message = f"{blown} {which} ended with over ten times their first loss. {advice}"
+            warnings.warn(message, DivergenceWarning, stacklevel=3)
 
 
 def _fill(

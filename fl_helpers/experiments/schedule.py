@@ -7,10 +7,14 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from fl_helpers import checks, packing
 from fl_helpers.checks import Floats
 from fl_helpers.files.devices import check_devices, read_devices
+from fl_helpers.randomness import stream
+from fl_helpers.theory.cell import Cell
 from fl_helpers.theory.network import PAPER_NETWORK, Network
-from fl_helpers.theory.scheduling import allocation
+from fl_helpers.theory.rounds import checked_schedule
+from fl_helpers.theory.scheduling import POLICIES, Policy
 from fl_helpers.theory.success import success_probability
 from fl_helpers.theory.variance import aggregation_weights
 
@@ -24,13 +28,13 @@ class UnreachableWarning(UserWarning):
 def schedule(
     devices: pd.DataFrame | str | os.PathLike[str],
     blocks: int,
-    policy: str = "scheme2-optimal",
+    policy: str | Policy = "scheme2-optimal",
     attempts: int = 2,
     network: Network = PAPER_NETWORK,
 ) -> pd.DataFrame:
-    """The device table with four columns filled in.
+    """The device table with four more columns. A policy of your own gives its q for round 0.
 
-    success: U_k, as measured or else by Lemma 1.   p: the share of the samples.
+    U: the success, as measured or by Lemma 1.      p: the share of the samples.
     q: the mean number of blocks in a round.        weight: p / (q U), for each block that arrives.
     """
     table = check_devices(devices) if isinstance(devices, pd.DataFrame) else read_devices(devices)
@@ -39,8 +43,17 @@ def schedule(
         success_of(table, attempts, network),
     )
     check_reach(U, table["device"].tolist())
-    q = allocation(policy, p, U, blocks)
-    return table.assign(success=U, p=p, q=q, weight=aggregation_weights(p, q, U))
+    policy = checks.function_or_name("policy", policy, POLICIES)
+    cell = Cell.checked(p, U, blocks, distances_of(table))
+    own_copy = POLICIES[policy] if isinstance(policy, str) else packing.unpack(packing.pack(policy))
+    _, q = checked_schedule(own_copy(cell, stream(0, 0, "policy")), cell)
+    return table.assign(U=U, p=p, q=q, weight=aggregation_weights(p, q, U))
+
+
+def distances_of(table: pd.DataFrame) -> Floats | None:
+    """r_k, if the table has it for every device."""
+    located = "distance" in table and table["distance"].notna().all()
+    return table["distance"].to_numpy() if located else None
 
 
 def success_of(table: pd.DataFrame, attempts: int, network: Network) -> Floats:
@@ -56,7 +69,8 @@ def check_reach(success: Floats, names: Sequence[str]) -> None:
     if success.min() == 0:
         raise ValueError(
             f"success U is 0 for device {names[int(success.argmin())]!r}, so its update can never "
-            "arrive. Leave it out, or check that the network's settings suit its distance."
+            "arrive. Leave it out, or set the Network's noise and density to suit its distance: "
+            "the paper's reach about 30."
         )
     if len(faint := np.flatnonzero(success < UNREACHABLE)):
         shown = ", ".join(repr(names[k]) for k in faint[:5]) + (", ..." if len(faint) > 5 else "")

@@ -14,7 +14,7 @@ from fl_helpers.datasets.builtin import mnist, synthetic
 from fl_helpers.datasets.dataset import Dataset, numbered
 from fl_helpers.datasets.splits import split
 from fl_helpers.experiments.experiment import Experiment
-from fl_helpers.experiments.schedule import check_reach, success_of
+from fl_helpers.experiments.schedule import check_reach, distances_of, success_of
 from fl_helpers.randomness import stream
 from fl_helpers.theory.bound import theorem_step_size
 from fl_helpers.theory.cell import Cell
@@ -59,11 +59,11 @@ def prepare(experiment: Experiment) -> Setup:
     data = _data(e, table)
     if table is not None:
         table = _aligned(table, data) if isinstance(data, Dataset) else table
-        located = "distance" in table and table["distance"].notna().all()
+        distances = distances_of(table)
         e = replace(
             e,
             devices=None,
-            distances=table["distance"] if located else "mean",
+            distances="mean" if distances is None else distances,
             success=success_of(table, e.attempts, e.network) if "success" in table else None,
         )
     convex = isinstance(data, ConvexProblem)
@@ -144,6 +144,8 @@ def _uplink(e: Experiment, p: Floats, names: tuple[str, ...]) -> Uplink:
         return success_probability(distances, e.attempts, source)
 
     success = probabilities(e.network if e.success is None else e.success)
+    if e.split == "edge" and (np.diff(success) > 1e-9).any():
+        raise ValueError("split='edge' needs the devices in order, nearest first")
     believed = success if e.assumed in (None, "learnt") else probabilities(e.assumed)
     if e.aggregation not in ("zero-fill", "received-mean"):
         check_reach(np.where(p > 0, success, 1), names)

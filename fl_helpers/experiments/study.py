@@ -136,8 +136,8 @@ class Study:
                 "eval_samples": size.eval_samples,
                 "eval_every": size.eval_every,
             }
-        shared = {"seed": self.seed, "network": self.network, **self._shared}
-        return Experiment(dataset, **(defaults | shared | settings))
+        shared: dict[str, Any] = {"seed": self.seed, "network": self.network}
+        return Experiment(dataset, **(defaults | shared | self._shared | settings))
 
     def run(
         self,

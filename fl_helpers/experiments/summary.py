@@ -25,6 +25,12 @@ class Interval(NamedTuple):
 def interval(values: ArrayLike, level: float = 0.95) -> Interval:
     """The mean of independent values. A NaN among them, from a diverged trial, makes it NaN."""
     array = np.asarray(values, dtype=float)
+    if array.ndim != 1 or not array.size:
+        raise ValueError(
+            f"values must be one column, with a value for each trial: got shape {array.shape}"
+        )
+    if not 0 < checks.number("level", level) < 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.95, got {level:g}")
     mean = float(array.mean())
     half = float(_half_width(array.std(ddof=1), len(array), level)) if len(array) > 1 else np.nan
     return Interval(mean, mean - half, mean + half)
@@ -87,6 +93,6 @@ def _columns(results: pd.DataFrame, by: str | Sequence[str]) -> list[str]:
 def _check_one_row_per_trial(results: pd.DataFrame, columns: list[str]) -> None:
     if results.duplicated(columns).any():
         raise ValueError(
-            f"grouping by {columns[:-1]} mixes different experiments. "
-            "Add the setting in which they differ to by=, or give each a label."
+            f"grouping by {columns[:-1]} mixes different experiments or devices. "
+            "Add the column in which they differ to by=, use by='key', or give each a label."
         )

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fl_helpers.experiments.keys import digest
 from fl_helpers.experiments.setup import Setup
+from fl_helpers.theory.network import Network
 
 
 def name_of(value: Any) -> str:
@@ -20,7 +22,9 @@ def settings(setup: Setup) -> dict[str, Any]:
     label = policy if rule == "unbiased" else f"{policy}, {rule}"
 
     def word(value: Any) -> Any:
-        return value if value is None or isinstance(value, str) else "given"
+        if isinstance(value, tuple):
+            return f"given {digest([f'{v:.6g}' for v in value])[:6]}"
+        return repr(value) if isinstance(value, Network) else value
 
     return {
         "label": e.label or ("benchmark" if e.centralised else label),
@@ -35,6 +39,7 @@ def settings(setup: Setup) -> dict[str, Any]:
         "blocks": setup.uplink.cell.blocks,
         **asdict(e.network),
         "distances": word(e.distances) if setup.uplink.cell.distances is not None else None,
+        "given_success": word(e.success),
         "channel": e.channel,
         "assumed": word(e.assumed),
         "weight_cap": e.weight_cap,

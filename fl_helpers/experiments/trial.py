@@ -7,11 +7,11 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from fl_helpers import packing
 from fl_helpers.experiments.setup import Setup
 from fl_helpers.learners.convex import ConvexLearner
 from fl_helpers.randomness import stream
@@ -77,8 +77,8 @@ def neural_trial(setup: Setup, trial: int) -> tuple[dict[str, Any], Any]:
 
 def convex_trials(setup: Setup, trials: Sequence[int]) -> pd.DataFrame:
     """Train these trials side by side. Each gets its own copy of any user's functions."""
-    e, packed = setup.experiment, cloudpickle.dumps(setup.uplink)
-    plans = [cloudpickle.loads(packed).plan(e.rounds, e.seed, trial) for trial in trials]
+    e, packed = setup.experiment, packing.pack(setup.uplink)
+    plans = [packing.unpack(packed).plan(e.rounds, e.seed, trial) for trial in trials]
     plan = (
         Round(*(np.stack(field, axis=1) for field in zip(*chunks, strict=True)))
         for chunks in zip(*plans, strict=True)

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import cloudpickle
 import joblib
 
+from fl_helpers import packing
 from fl_helpers.experiments import keys
 from fl_helpers.experiments.setup import Setup
 from fl_helpers.experiments.store import package_versions
@@ -34,24 +35,13 @@ def pack(setup: Setup, modules: Iterable[ModuleType]) -> bytes:
     of its own, with no state left over from another.
     """
     bare = replace(setup.experiment, dataset="mnist", devices=setup.experiment.device_count)
-    added = [m for m in modules if m.__name__ not in cloudpickle.list_registry_pickle_by_value()]
-    for module in added:
-        cloudpickle.register_pickle_by_value(module)
-    try:
-        return cloudpickle.dumps(
-            (keys.NUMERICS_VERSION, replace(setup, experiment=bare, data=None))
-        )
-    except Exception as error:
-        raise ValueError(
-            f"the policy, rule or model cannot be sent to a worker: {error}"
-        ) from error
-    finally:
-        for module in added:
-            cloudpickle.unregister_pickle_by_value(module)
+    return packing.pack(
+        (keys.NUMERICS_VERSION, replace(setup, experiment=bare, data=None)), modules
+    )
 
 
 def unpack(packed: bytes, data: Any) -> Setup:
-    numerics, setup = cloudpickle.loads(packed)
+    numerics, setup = packing.unpack(packed)
     if numerics != keys.NUMERICS_VERSION:
         raise RuntimeError(
             "a worker runs another release of fl-helpers: install the same one there"

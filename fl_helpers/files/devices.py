@@ -1,7 +1,9 @@
 """Device tables: a name, a sample count, and a distance or a measured success probability."""
 
 import os
+import warnings
 from collections.abc import Callable
+from difflib import get_close_matches
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +12,7 @@ import pandas as pd
 from fl_helpers.datasets.dataset import numbered
 from fl_helpers.files.numbers import PERCENT, NumberReader
 from fl_helpers.files.table import DEVICE_NAMES, Table, heading, parse_table
-from fl_helpers.files.text import InputError, read_text
+from fl_helpers.files.text import InputError, InputWarning, read_text
 
 MAX_BYTES = 100_000_000
 MAX_DEVICES = 1_000_000
@@ -26,7 +28,7 @@ _NAMES = {
         "n",
     ),
     "distance": ("distance", "dist", "r k", "r"),
-    "success": ("success", "success probability", "success rate", "success prob", "u k", "u"),
+    "success": ("success", "success probability", "success rate", "success prob", "p success"),
 }
 _METRES = dict.fromkeys(("m", "metre", "metres", "meter", "meters"), "1") | {
     "km": "1000",
@@ -53,6 +55,8 @@ def read_devices(
         for name, c in where.items()
     }
     _check_units(table, where, columns.get("success", np.ones(1)))
+    if "success" not in where:
+        _warn_of_lookalikes(table)
     named = table.find((*DEVICE_NAMES, "name", "id"))
     if named is not None:
         where["device"] = named
@@ -61,6 +65,18 @@ def read_devices(
         pd.DataFrame({"device": names, **columns}),
         lambda row, name, problem: table.error(row, where[name], problem),
     )
+
+
+def _warn_of_lookalikes(table: Table) -> None:
+    """A measured success under a name that we do not know would silently give way to Lemma 1."""
+    names = [heading(cell)[0] for cell in table.header]
+    for cell, name in zip(table.header, names, strict=True):
+        symbol = name in ("u", "u k") and "weight" not in names  # a schedule's U is not measured
+        if symbol or get_close_matches("success", name.split(), cutoff=0.75):
+            message = (
+                f"{table.path}: the column {cell!r} is not used. If it is U_k, name it 'success'."
+            )
+            warnings.warn(message, InputWarning, stacklevel=3)
 
 
 def _check_units(table: Table, where: dict[str, int], success: np.ndarray) -> None:

@@ -31,6 +31,10 @@ def read_samples(
         columns = _numeric_columns(table, taken={label, device, part})
     else:
         columns = [_named_column(table, name) for name in features]
+    if label in columns:
+        raise InputError(
+            path, "the label cannot be a feature", table.header_line, table.header[label]
+        )
     if not columns:
         raise InputError(
             path, "there is no column of numbers to use as a feature", table.header_line

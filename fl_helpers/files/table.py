@@ -17,7 +17,17 @@ _SEPARATORS = ",;\t| "
 _HEADER_WITHIN = 200  # rows
 _TOTALS = {"total", "totals", "grand total", "sum", "summe", "gesamt"}
 
-DEVICE_NAMES = ("device", "device name", "device id", "client", "client id", "user", "user id")
+DEVICE_NAMES = (
+    "device",
+    "device name",
+    "device id",
+    "client",
+    "client id",
+    "user",
+    "user id",
+    "node",
+    "node id",
+)
 
 
 def heading(cell: str) -> tuple[str, str]:

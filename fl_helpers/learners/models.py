@@ -61,7 +61,10 @@ def small_cnn(shape: Sequence[int], classes: int) -> nn.Sequential:
 def build(factory: Callable[..., nn.Module], data: Dataset, rng: np.random.Generator) -> nn.Module:
     """Call `factory(sample_shape, classes)`, or `factory()` if it needs no arguments."""
     parameters = inspect.signature(factory).parameters.values()
-    needed = any(p.default is p.empty and p.kind < p.VAR_POSITIONAL for p in parameters)
+    needed = any(
+        p.name == "classes" or (p.default is p.empty and p.kind <= p.VAR_POSITIONAL)
+        for p in parameters
+    )
     with seeded(rng):
         model = factory(data.x.shape[1:], len(data.classes)) if needed else factory()
         if not isinstance(model, nn.Module):
@@ -86,6 +89,8 @@ def _try_out(model: nn.Module, data: Dataset) -> None:
                 f"model must give a logit for each of the {len(data.classes)} classes, "
                 f"but a batch of 2 samples gave shape {shape}"
             )
+        if (outputs >= 0).all() and (abs(outputs.sum(dim=1) - 1) < 1e-5).all():
+            raise ValueError("model must give logits: drop its softmax, which the loss applies")
         before = {name: buffer.clone() for name, buffer in model.named_buffers()}
         model.train()(x)
     for name, buffer in model.named_buffers():

@@ -95,6 +95,8 @@ def curves(ax: Axes, summary: pd.DataFrame, name: str = "{}") -> None:
 
     `name` formats a group's values for the legend, which also counts its diverged trials.
     """
+    if "mean" not in summary:
+        raise ValueError("summary must be a table from fl.summarise")
     *by, along = summary.columns[: list(summary.columns).index("mean")]
     for values, rows in summary.groupby(by, sort=False, dropna=False):
         label = name.format(*values) if name != "{}" else ", ".join(map(str, values))

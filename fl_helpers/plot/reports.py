@@ -26,6 +26,8 @@ def training(
 
     `names` gives, by title, a format for the legend. Each row then has a legend of its own.
     """
+    if not isinstance(rows, Mapping) or not all(isinstance(row, Mapping) for row in rows.values()):
+        raise ValueError('rows must look like {"A title": {"loss": fl.summarise(curves, "loss")}}')
     cells = [(title, *item) for title, row in rows.items() for item in row.items()]
     figure, axes = panels(*(cell[0] for cell in cells), columns=len(cells) // len(rows), height=2.5)
     for ax, (title, metric, summary) in zip(axes, cells, strict=True):
@@ -34,7 +36,7 @@ def training(
         ax.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
         if metric.endswith("accuracy"):
             ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-            ax.set_ylim(np.clip(ax.get_ylim(), 0, 1.01))
+            ax.set_ylim(*np.clip(ax.get_ylim(), 0, 1.01))
         elif summary["mean"].max() > 3.5 * summary["mean"].min() > 0:
             ax.set_yscale("log")
             if summary["mean"].max() < 100 * summary["mean"].min():
@@ -54,7 +56,7 @@ def schedule(table: pd.DataFrame) -> Figure:
     titles = "Success probability", "Blocks in a round", "Aggregation weight"
     figure, axes = panels(*titles, height=1.2 + 0.17 * len(table) if named else 3)
     places = np.arange(1, len(table) + 1)
-    labels = {"success": "$U_k$", "q": "$q_k$", "weight": "$p_k / (q_k U_k)$"}
+    labels = {"U": "$U_k$", "q": "$q_k$", "weight": "$p_k / (q_k U_k)$"}
     for ax, (column, label) in zip(axes, labels.items(), strict=True):
         ax.plot(
             table[column],

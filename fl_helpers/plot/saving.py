@@ -21,6 +21,8 @@ DIGITS = 6  # in the CSV: more would differ between CPUs
 
 def save(figure: Figure, name: str, study: Study, *results: pd.DataFrame) -> None:
     """Write `name`.pdf, .png and .csv to the study's folder. `results` are the runs shown."""
+    if not isinstance(study, Study):
+        raise ValueError('study must be a Study, such as fl.Study("mine", out_dir="figures")')
     keys = [key for table in results for key in table["key"].unique()]
     experiments = {key: study.experiments[key] for key in keys if key in study.experiments}
     if study.preset != "paper" or (experiments and study.size != PRESETS["paper"]):

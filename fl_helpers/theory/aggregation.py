@@ -5,7 +5,8 @@ It returns `keep` and a coefficient c_m for each block, which must be 0 where no
 The built-in rules also take many rounds at once, one to a row.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 
 import numpy as np
 
@@ -44,9 +45,11 @@ def sequential(cell: Cell, q: Floats, devices: Ints, arrived: Bools) -> Update:
     return 1.0, coefficients
 
 
-RULES: dict[str, Rule] = {
-    "unbiased": unbiased,
-    "zero-fill": zero_fill,
-    "received-mean": received_mean,
-    "sequential": sequential,
-}
+RULES: Mapping[str, Rule] = MappingProxyType(
+    {
+        "unbiased": unbiased,
+        "zero-fill": zero_fill,
+        "received-mean": received_mean,
+        "sequential": sequential,
+    }
+)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from fl_helpers import checks
+from fl_helpers import checks, packing
 from fl_helpers.checks import Floats
 from fl_helpers.theory.aggregation import RULES, Rule
 from fl_helpers.theory.cell import Cell
@@ -18,15 +18,23 @@ _FALSE_ALARM = 1e-3
 
 
 def _rounds(
-    policy: str | Policy, aggregation: str | Rule, cell: Cell, rounds: int, seed: int
+    policy: str | Policy,
+    aggregation: str | Rule,
+    cell: Cell,
+    rounds: int,
+    seed: int,
+    run_length: int,
 ) -> Iterator[Round]:
+    """These many rounds, in runs that each start at round 0 with a new copy of the functions."""
     uplink = Uplink(
         cell,
         cell.U,
-        policy if callable(policy) else checks.choice("policy", policy, POLICIES),
-        aggregation if callable(aggregation) else checks.choice("aggregation", aggregation, RULES),
+        checks.function_or_name("policy", policy, POLICIES),
+        checks.function_or_name("aggregation", aggregation, RULES),
     )
-    return uplink.plan(checks.whole("rounds", rounds, 2), seed, 0)
+    packed, rounds = packing.pack(uplink), checks.whole("rounds", rounds, 2)
+    for trial, done in enumerate(range(0, rounds, run_length)):
+        yield from packing.unpack(packed).plan(min(run_length, rounds - done), seed, trial)
 
 
 def simulate_coefficients(
@@ -41,7 +49,7 @@ def simulate_coefficients(
 ) -> Floats:
     """What each device's update counted in each simulated round: shape (rounds, devices)."""
     cell, parts = Cell.checked(p, U, blocks), []
-    for devices, coefficients, _ in _rounds(policy, aggregation, cell, rounds, seed):
+    for devices, coefficients, _ in _rounds(policy, aggregation, cell, rounds, seed, rounds):
         parts.append(np.zeros((len(devices), len(cell.p))))
         np.add.at(parts[-1], (np.arange(len(devices))[:, None], devices), coefficients)
     return np.concatenate(parts)
@@ -89,17 +97,19 @@ def check_unbiased(
     *,
     rounds: int = 20_000,
     seed: int = 0,
+    run_length: int = 200,
     distances: ArrayLike | None = None,
 ) -> BiasCheck:
     """Test Lemma 2: averaged over rounds, device k's coefficient is p_k, and `keep` is 1.
 
     An unbiased pair fails about once in 1,000 seeds. A device that is never heard counts as bias,
-    so `rounds` should be well above 1 / (q_k U_k). `distances` is passed on in `cell`.
+    so `rounds` should be well above 1 / (q_k U_k). They are simulated as training runs of
+    `run_length` rounds, which matters if the policy changes over time. `distances` is for `cell`.
     """
     cell = Cell.checked(p, U, blocks, distances)
-    count = len(cell.p)
+    count, run_length = len(cell.p), checks.whole("run_length", run_length)
     total, squares, largest = np.zeros((3, count + 2))  # two more places: the sum, and keep
-    for devices, coefficients, keep in _rounds(policy, aggregation, cell, rounds, seed):
+    for devices, coefficients, keep in _rounds(policy, aggregation, cell, rounds, seed, run_length):
         places = np.concatenate([devices.ravel(), np.repeat([count, count + 1], len(keep))])
         values = np.concatenate([coefficients.ravel(), coefficients.sum(axis=1), keep])
         np.add.at(total, places, values)

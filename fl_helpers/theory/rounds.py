@@ -67,7 +67,9 @@ class Uplink:
             if isinstance(policy, Scheme):
                 devices, q = policy(cell, scheduling, min(chunk, rounds - start))
             else:
-                devices, q = _checked_schedule(policy(cell, scheduling), cell)
+                devices, q = checked_schedule(policy(cell, scheduling), cell)
+                if self.aggregation == "unbiased":
+                    checks.reachable(cell.p, q, "the policy's q, which (6) divides by,")
             arrived = self._transmit(devices, fading)
             if isinstance(self.aggregation, str):
                 keep, coefficients = RULES[self.aggregation](cell, q, devices, arrived)
@@ -96,7 +98,7 @@ def _merge(devices: Ints, coefficients: Floats) -> Floats:
     return merged.astype(float, copy=False).reshape(devices.shape)
 
 
-def _checked_schedule(result: Any, cell: Cell) -> tuple[Ints, Floats]:
+def checked_schedule(result: Any, cell: Cell) -> tuple[Ints, Floats]:
     if not isinstance(result, tuple) or len(result) != 2:
         raise ValueError("a policy must return (devices, q): the device on each block, and q_k")
     count = len(cell.p)
@@ -109,6 +111,11 @@ def _checked_schedule(result: Any, cell: Cell) -> tuple[Ints, Floats]:
         raise ValueError(
             f"a policy must give each of the {cell.blocks} blocks a device from 0 to {count - 1}, "
             f"got {result[0]!r:.200}"
+        )
+    if abs(q.sum() - cell.blocks) > 1e-6 * cell.blocks:
+        raise ValueError(
+            f"the policy's q must sum to the {cell.blocks} blocks, got {q.sum():.6g}. "
+            "q_k is a mean number of blocks: multiply each block's probabilities by cell.blocks"
         )
     if not q[devices].all():
         raise ValueError("the policy scheduled a device whose q it gave as 0")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from types import MappingProxyType
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,21 +21,21 @@ def allocate(scores: ArrayLike, blocks: int, replacement: bool = True) -> Floats
     Without replacement no device can have more than one block, so q_k = min(1, c scores_k), with
     c such that the q_k sum to `blocks`. This q minimises sum scores_k^2 / q_k.
     """
-    scores = checks.per_device("scores", scores)
-    blocks = checks.blocks_for(blocks, len(scores))
-    wanted = np.count_nonzero(scores)
+    given = checks.per_device("scores", scores)
+    blocks = checks.blocks_for(blocks, len(given))
+    wanted = np.count_nonzero(given)
     if not wanted:
         raise ValueError("scores must not all be 0")
-    scores = scores / np.max(scores)
+    size = given / given.max()
     if replacement:
-        return blocks * scores / scores.sum()
+        return blocks * size / size.sum()
     if wanted <= blocks:  # every wanted device is certain; the others fill what is left
-        return np.where(scores > 0, 1.0, (blocks - wanted) / max(len(scores) - wanted, 1))
-    descending = np.sort(scores)[::-1]
+        return np.where(size > 0, 1.0, (blocks - wanted) / max(len(size) - wanted, 1))
+    descending = np.sort(size)[::-1]
     rest = np.cumsum(descending[::-1])[::-1][:blocks]
     left = blocks - np.arange(blocks)  # entry j: the blocks left once the j largest are capped
     capped = np.argmax(descending[:blocks] * left <= rest)
-    return np.minimum(np.minimum(scores, rest[capped]) / rest[capped] * left[capped], 1)
+    return np.minimum(np.minimum(size, rest[capped]) / rest[capped] * left[capped], 1)
 
 
 def optimal_allocation(
@@ -117,14 +118,16 @@ def _optimal(replacement: bool, objective: str) -> Scheme:
     )
 
 
-POLICIES = {
-    "scheme1": Scheme(_uniform, replacement=False),
-    "scheme2-uniform": Scheme(_uniform, replacement=True),
-    "scheme2-optimal": _optimal(True, "bound"),
-    "scheme2-proportional": Scheme(lambda cell: cell.blocks * cell.p, replacement=True),
-    "scheme1-optimal": _optimal(False, "bound"),
-    "scheme1-variance": _optimal(False, "variance"),
-}
+POLICIES = MappingProxyType(
+    {
+        "scheme1": Scheme(_uniform, replacement=False),
+        "scheme2-uniform": Scheme(_uniform, replacement=True),
+        "scheme2-optimal": _optimal(True, "bound"),
+        "scheme2-proportional": Scheme(lambda cell: cell.blocks * cell.p, replacement=True),
+        "scheme1-optimal": _optimal(False, "bound"),
+        "scheme1-variance": _optimal(False, "variance"),
+    }
+)
 
 
 def allocation(policy: str, p: ArrayLike, U: ArrayLike, blocks: int) -> Floats:
