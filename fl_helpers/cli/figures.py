@@ -81,7 +81,7 @@ def _this_interpreter_as_kernel() -> Iterator[None]:
         "--ip=127.0.0.1",
     ]
     spec = {
-        "argv": [*command, "--IPKernelApp.log_level=ERROR"],
+        "argv": [*command, "--IPKernelApp.log_level=CRITICAL"],
         "display_name": "Python 3",
         "language": "python",
         "env": {RELAY: "1"},

@@ -39,8 +39,8 @@ def training(
             ax.set_ylim(*np.clip(ax.get_ylim(), 0, 1.01))
         elif summary["mean"].max() > 3.5 * summary["mean"].min() > 0:
             ax.set_yscale("log")
-            if summary["mean"].max() < 100 * summary["mean"].min():
-                ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)))
+            if summary["mean"].max() < 20 * summary["mean"].min():
+                ax.yaxis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
                 ax.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
                 ax.yaxis.set_minor_formatter(NullFormatter())
         if names and metric == list(rows[title])[-1]:

@@ -80,7 +80,9 @@ class Uplink:
                 coefficients = np.minimum(coefficients, self.weight_cap)
             if self.learn:
                 estimator.observe(devices, arrived)
-            yield Round(devices, _merge(devices, coefficients), np.full(len(devices), keep))
+            if not isinstance(policy, Scheme) or policy.replacement:
+                coefficients = _merge(devices, coefficients)
+            yield Round(devices, coefficients, np.full(len(devices), keep))
 
     def _transmit(self, devices: Ints, rng: np.random.Generator) -> Bools:
         if self.simulated:

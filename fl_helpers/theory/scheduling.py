@@ -23,7 +23,7 @@ def allocate(scores: ArrayLike, blocks: int, replacement: bool = True) -> Floats
     """
     given = checks.per_device("scores", scores)
     blocks = checks.blocks_for(blocks, len(given))
-    wanted = np.count_nonzero(given)
+    wanted = int(np.count_nonzero(given))
     if not wanted:
         raise ValueError("scores must not all be 0")
     size = given / given.max()
