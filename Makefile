@@ -8,10 +8,7 @@ figures: .venv/installed
 
 # The one target that writes to committed files. FRESH=1 trains every trial again.
 paper: .venv/installed
-	rm -rf output/publish
-	$(BIN)/fl-helpers figures --preset paper --out output/publish --set store=data/results \
-		$(if $(filter-out 0,$(FRESH)),--fresh)
-	$(BIN)/python scripts/publish.py output/publish
+	$(BIN)/python scripts/publish.py $(if $(filter-out 0,$(FRESH)),--fresh)
 
 lab: .venv/installed
 	$(BIN)/jupyter lab --ip=127.0.0.1 --LabApp.default_url=/lab/tree/notebooks/00_overview.ipynb $(ARGS)

@@ -59,6 +59,11 @@ class ConvexProblem(ABC):
     def minimiser(self, weights: Floats) -> Floats:
         """The w that minimises sum weights_k F_k."""
 
+    def _batch(self, devices: Ints, rows: Ints) -> Floats:
+        """points[devices, rows], by `take`, which is several times as fast."""
+        _, samples, dimensions = self.points.shape
+        return self.points.reshape(-1, dimensions).take(devices[..., None] * samples + rows, axis=0)
+
     @cached_property
     def optimum(self) -> Floats:
         return self.minimiser(self.p)
@@ -145,7 +150,7 @@ class Quadratic(ConvexProblem):
         if rows is None:
             target = self.centres.take(devices, axis=0)
         else:
-            target = self.points[devices[..., None], rows].mean(axis=-2)
+            target = np.einsum("...sd->...d", self._batch(devices, rows)) / rows.shape[-1]
         return self.scales.take(devices, axis=0) * (w - target)
 
     @property
@@ -184,7 +189,7 @@ class Logistic(ConvexProblem):
         return np.logaddexp(0, -margins).mean(axis=-1) + penalty
 
     def gradient(self, w: Floats, devices: Ints, rows: Ints | None = None) -> Floats:
-        x = self.points[devices] if rows is None else self.points[devices[..., None], rows]
+        x = self.points[devices] if rows is None else self._batch(devices, rows)
         slopes = expit(-np.einsum("...d,...sd->...s", w, x))
         return self.penalty * w - np.einsum("...s,...sd->...d", slopes, x) / x.shape[-2]
 
