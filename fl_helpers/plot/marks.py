@@ -45,14 +45,18 @@ def line(
 ) -> None:
     """A line, with a band from `low` to `high`. It takes the look of the series `like`, if given.
 
-    The axis makes room for a band of up to 20%. A wider one is cut off, not to flatten the line.
+    The axis makes room for a band of up to 20%. A wider one is cut off, not to flatten the line,
+    and a very wide one is paler.
     """
     name, own = look(ax, label if like is None else like)
     name = name if like is None else label
     (artist,) = ax.plot(np.asarray(x), np.asarray(y), **own | style)
     if low is not None and high is not None:
         limits = ax.dataLim.frozen()
-        ax.fill_between(x, low, high, color=artist.get_color(), alpha=0.17, linewidth=0)
+        wide = np.mean(np.subtract(high, low) > 0.7 * abs(np.asarray(y))) > 0.2
+        ax.fill_between(
+            x, low, high, color=artist.get_color(), alpha=0.05 if wide else 0.17, linewidth=0
+        )
         ax.dataLim = limits
         room = 0.2 * abs(np.asarray(y, dtype=float))
         ends = np.concatenate([np.maximum(low, y - room), np.minimum(high, y + room)])

@@ -86,7 +86,7 @@ def round_diagram(
                 7.8, lane, rf"$\times\,{weight:.2f}$", ha="center", va="center", color=RED
             )
             fate.set_bbox({"facecolor": "white", "edgecolor": "none"})
-            arrow(chain[-1], fate, "Upload, weighted by (6)", RED)
+            arrow(chain[-1], fate, "Upload of the change, weighted by (6)", RED)
             arrow(fate, after, "", RED)
         else:
             fate = ax.text(7.8, lane, "lost", ha="center", va="center", color=GREY)

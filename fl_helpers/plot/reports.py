@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import (
     LogLocator,
@@ -37,17 +38,22 @@ def training(
         if metric.endswith("accuracy"):
             ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
             ax.set_ylim(*np.clip(ax.get_ylim(), 0, 1.01))
-        elif summary["mean"].max() > 3.5 * summary["mean"].min() > 0:
-            ax.set_yscale("log")
-            if summary["mean"].max() < 20 * summary["mean"].min():
-                ax.yaxis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
-                ax.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
-                ax.yaxis.set_minor_formatter(NullFormatter())
+        elif summary["mean"].min() > 0:
+            _log_axis(ax, summary["mean"].max() / summary["mean"].min())
         if names and metric == list(rows[title])[-1]:
             legend(ax)
     if not names:
         legend(figure)
     return figure
+
+
+def _log_axis(ax: Axes, span: float) -> None:
+    ax.set(yscale="log", ylabel=f"{ax.get_ylabel()} (log scale)")
+    if span < 20:
+        ticks = LogLocator(subs=(1, 1.5, 2, 3, 5, 7)) if span > 2.5 else MaxNLocator(5)
+        ax.yaxis.set_major_locator(ticks)
+        ax.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+        ax.yaxis.set_minor_formatter(NullFormatter())
 
 
 def schedule(table: pd.DataFrame) -> Figure:
