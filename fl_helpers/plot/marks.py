@@ -41,22 +41,19 @@ def line(
     low: ArrayLike | None = None,
     high: ArrayLike | None = None,
     like: str | None = None,
+    shade: float = 0.17,
     **style: Any,
 ) -> None:
     """A line, with a band from `low` to `high`. It takes the look of the series `like`, if given.
 
-    The axis makes room for a band of up to 20%. A wider one is cut off, not to flatten the line,
-    and a very wide one is paler.
+    The axis makes room for a band of up to 20%. A wider one is cut off, not to flatten the line.
     """
     name, own = look(ax, label if like is None else like)
     name = name if like is None else label
     (artist,) = ax.plot(np.asarray(x), np.asarray(y), **own | style)
     if low is not None and high is not None:
         limits = ax.dataLim.frozen()
-        wide = np.mean(np.subtract(high, low) > 0.7 * abs(np.asarray(y))) > 0.2
-        ax.fill_between(
-            x, low, high, color=artist.get_color(), alpha=0.05 if wide else 0.17, linewidth=0
-        )
+        ax.fill_between(x, low, high, color=artist.get_color(), alpha=shade, linewidth=0)
         ax.dataLim = limits
         room = 0.2 * abs(np.asarray(y, dtype=float))
         ends = np.concatenate([np.maximum(low, y - room), np.minimum(high, y + room)])
@@ -107,7 +104,17 @@ def curves(ax: Axes, summary: pd.DataFrame, name: str = "{}") -> None:
         shown = look(ax, label)[0]
         if failed := rows["diverged"].max():
             shown += f" ({failed} of {rows['trials'].max()} diverged)"
-        line(ax, rows[along], rows["mean"], shown, low=rows["low"], high=rows["high"], like=label)
+        shade = 0.17 if rows["trials"].max() > 2 else 0.05  # two trials' bands fill the panel
+        line(
+            ax,
+            rows[along],
+            rows["mean"],
+            shown,
+            low=rows["low"],
+            high=rows["high"],
+            like=label,
+            shade=shade,
+        )
     ax.set_xlabel(along.capitalize())
 
 
