@@ -26,7 +26,8 @@ class Progress:
         self._start = self._last_line = monotonic()
         self._relay = RELAY in os.environ and _in_kernel()
         self._bar: Any = None
-        if not self._relay and (_in_kernel() or sys.stderr.isatty()):
+        no_bars = os.environ.get("TQDM_DISABLE")  # tqdm's notebook bar ignores it
+        if not (self._relay or no_bars) and (_in_kernel() or sys.stderr.isatty()):
             from tqdm.auto import tqdm as bar
 
             layout = "{desc} {bar} {percentage:3.0f}% [{elapsed} gone, {remaining} left]"
@@ -40,7 +41,7 @@ class Progress:
             self._bar.set_description_str(f"{self._title}: {note}", refresh=False)
             self._bar.n = share
             self._bar.refresh()
-        elif share and now - self._last_line >= _SECONDS_BETWEEN_LINES:
+        elif share and not _in_kernel() and now - self._last_line >= _SECONDS_BETWEEN_LINES:
             left = tqdm.format_interval((now - self._start) * (1 - share) / share)
             print(f"{self._title}: {note}, about {left} left", file=sys.stderr, flush=True)
             self._last_line = now
