@@ -7,6 +7,7 @@ import uuid
 import warnings
 from collections.abc import Generator, Iterable, Sequence
 from dataclasses import replace
+from importlib import import_module
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -88,14 +89,22 @@ def _follow(parent: int) -> None:
 def on_dask(jobs: Sequence[Job], address: str) -> Results:
     """Like `on_this_machine`. Results come back here, so workers need no shared disk."""
     try:
-        from distributed import Client, as_completed
+        from distributed import Client, WorkerPlugin, as_completed
     except ImportError:
         raise ValueError("scheduler needs Dask: pip install distributed") from None
     try:
         client = Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
         raise ValueError(f"scheduler {address!r} could not be reached: {error}") from None
+
+    class ImportFirst(WorkerPlugin):
+        """Runs before any task, on later workers too. Two threads importing at once deadlock."""
+
+        def setup(self, worker: Any) -> None:
+            import_module("fl_helpers")
+
     with client, warnings.catch_warnings():
+        client.register_plugin(ImportFirst(), name="fl-helpers")
         # Sent as a task, not scattered: the scheduler can then replace it if every worker dies.
         warnings.filterwarnings("ignore", "Sending large graph")
         datasets = {id(job.data): job.data for job in jobs}
