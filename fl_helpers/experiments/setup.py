@@ -52,10 +52,8 @@ class Setup:
 
 def prepare(experiment: Experiment) -> Setup:
     """Load the data, place the devices, and check whatever needed the data to be checked."""
-    e, table = (
-        experiment,
-        experiment.devices if isinstance(experiment.devices, pd.DataFrame) else None,
-    )
+    e = experiment
+    table = e.devices if isinstance(e.devices, pd.DataFrame) else None
     data = _data(e, table)
     if table is not None:
         table = _aligned(table, data) if isinstance(data, Dataset) else table
@@ -94,7 +92,13 @@ def _data(e: Experiment, table: pd.DataFrame | None) -> Any:
         return e.dataset
     counts = None if table is None else tuple(table["samples"].tolist())
     data = _shared_out(e.dataset, e.device_count, e.split, e.concentration, counts, e.seed)
-    return data if table is None else replace(data, devices=tuple(table["device"]))
+    return data if table is None else _named(data, tuple(table["device"]))
+
+
+@lru_cache(maxsize=4)
+def _named(data: Dataset, names: tuple[str, ...]) -> Dataset:
+    """Cached, so that experiments on one table hash their data, and send it to Dask, once."""
+    return replace(data, devices=names)
 
 
 @lru_cache(maxsize=4)

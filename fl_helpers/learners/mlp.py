@@ -5,6 +5,7 @@ in a 1. Weight decay costs no pass over the weights: after j local steps a devic
 `decay[j] * u`, and only u is updated. `Steps` holds the two factors that this needs.
 """
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,7 +46,6 @@ class MLPLearner:
         self._change = [torch.empty_like(w) for w in self._w]
         self._train, self._test = inputs_of(task.data)
         self._classes = len(task.data.classes)
-        self._workspaces: dict[int, list[tuple[Tensor, ...]]] = {}
 
     @torch.no_grad()
     def update(self, index: int, round_: Round, step_sizes: Floats) -> None:
@@ -130,7 +130,7 @@ class MLPLearner:
         local = [w.clone() for w in self._w]
         transposed = [u[:-1].T for u in local]
         last = len(local) - 1
-        space = self._workspace(size)
+        space = self._workspace
         x = self._train.dense(rows)
         batches = zip(x, x.mT, self._one_hot(rows), steps.decay, steps.gain, strict=False)
         for a, x_t, target, decay, gain in batches:
@@ -150,12 +150,11 @@ class MLPLearner:
         for change, u, w in zip(self._change, local, self._w, strict=True):
             change.add_(u.sub_(w).mul_(coefficient))
 
-    def _workspace(self, size: int) -> list[tuple[Tensor, ...]]:
+    @cached_property
+    def _workspace(self) -> list[tuple[Tensor, ...]]:
         """For each layer: its outputs, the same with their 1, that transposed, and its errors."""
-        if size not in self._workspaces:
-            outputs = [torch.ones(size, w.shape[1] + 1) for w in self._w]
-            self._workspaces[size] = [(a[:, :-1], a, a.T, a[:, :-1].contiguous()) for a in outputs]
-        return self._workspaces[size]
+        outputs = [w.new_ones((self.task.batch_size or 0, w.shape[1] + 1)) for w in self._w]
+        return [(a[:, :-1], a, a.T, a[:, :-1].contiguous()) for a in outputs]
 
     def _one_hot(self, rows: Ints) -> Tensor:
         labels = torch.from_numpy(self.task.data.y[rows])[..., None]
