@@ -27,9 +27,6 @@ def save(figure: Figure, name: str, study: Study, *results: pd.DataFrame) -> Non
     experiments = {key: study.experiments[key] for key in keys if key in study.experiments}
     if study.preset != "paper" or (experiments and study.size != PRESETS["paper"]):
         figure.suptitle(_caution(study, experiments), x=0.99, ha="right", fontsize=7, color=GREY)
-    if engine := figure.get_layout_engine():  # lay it out once, not again for each format
-        engine.execute(figure)
-        figure.set_layout_engine("none")
     for kind, metadata in (("pdf", {"CreationDate": None}), ("png", {})):
         content = io.BytesIO()
         figure.savefig(content, format=kind, metadata=metadata)
