@@ -10,12 +10,13 @@ import joblib
 from tqdm import tqdm
 
 from fl_helpers import checks, resources
-from fl_helpers.cli.lanes import Step, run_chains
+from fl_helpers.cli.lanes import Step, run_steps
 from fl_helpers.cli.parameters import declared, parse_settings
 from fl_helpers.experiments.study import PRESETS
 
-SHARING_TRIALS = ("05", "06", "07", "08", "12")  # each loads trials that an earlier one trains
-SLOW = ("10", "13", "02", "09")  # of the others, slowest first
+LOADS_FROM = {"06": ["05"], "07": ["05"], "08": ["05", "06"], "12": ["05", "06"]}
+"""The notebooks that load trials which others train."""
+SLOW = ("05", "06", "07", "10", "13", "03", "12", "09")  # slowest first
 
 
 def figures(
@@ -51,17 +52,20 @@ def figures(
     ]
     one_core = (settings.get("jobs") or joblib.cpu_count()) == 1
     ours = folder.samefile(resources.NOTEBOOKS)  # a reader's own may need their order
-    run_chains(_chains(steps) if ours and not one_core else [steps])
+    side_by_side = ours and not one_core
+    run_steps(_planned(steps) if side_by_side else steps, side_by_side)
     print(f"Done in {tqdm.format_interval(time.monotonic() - start)}. The figures are in {out}")
 
 
-def _chains(steps: Sequence[Step]) -> list[list[Step]]:
-    """The package's notebooks, longest chain first, so that the two lanes end close together."""
-    sharing = [step for step in steps if step.notebook.stem[:2] in SHARING_TRIALS]
-    others = [step for step in steps if step not in sharing]
+def _planned(steps: Sequence[Step]) -> list[Step]:
+    """The package's notebooks, slowest first, so that the two lanes end close together."""
     place = {number: index for index, number in enumerate(SLOW)}
-    others.sort(key=lambda step: place.get(step.notebook.stem[:2], len(SLOW)))
-    return [chain for chain in (sharing, *([step] for step in others)) if chain]
+    planned = []
+    for step in sorted(steps, key=lambda step: place.get(step.notebook.stem[:2], len(SLOW))):
+        sources = LOADS_FROM.get(step.notebook.stem[:2], [])
+        after = [other.notebook for other in steps if other.notebook.stem[:2] in sources]
+        planned.append(step._replace(after=after))
+    return planned
 
 
 def choose(folder: Path, only: Sequence[str]) -> list[Path]:

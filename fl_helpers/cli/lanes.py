@@ -1,6 +1,7 @@
 """Notebooks side by side, in two lanes: this process, and a second one.
 
-A chain is a list of notebooks that must run in order. A lane that is free takes the next chain.
+A lane that is free takes the first notebook that is ready. The lanes keep each other informed
+through empty files in a temporary folder, one for each notebook that has started or ended.
 """
 
 import os
@@ -8,7 +9,8 @@ import pickle
 import subprocess
 import sys
 import tempfile
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,28 +18,29 @@ from fl_helpers.cli.execution import NotebookError, execute
 
 
 class Step(NamedTuple):
-    """The arguments of `execute`."""
+    """The arguments of `execute`, and the notebooks that must have ended first."""
 
     notebook: Path
     copy: Path
     parameters: dict[str, Any]
+    after: Sequence[Path] = ()
 
 
-def run_chains(chains: Sequence[Sequence[Step]]) -> None:
-    """Run every chain. What the second lane prints is shown at the end, so as not to mix lines."""
-    with tempfile.TemporaryDirectory() as folder:
-        started, out, err, work = (Path(folder, name) for name in ("started", "out", "err", "work"))
-        started.mkdir()
-        if len(chains) == 1:
-            return _lane(chains, started)
-        for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # kernels share the cores
-            os.environ.setdefault(name, "1")
-        work.write_bytes(pickle.dumps((chains, started)))
+def run_steps(steps: Sequence[Step], side_by_side: bool) -> None:
+    """Run every step. What the second lane prints is shown at the end, so as not to mix lines."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        if len(steps) == 1 or not side_by_side:
+            return _lane(steps, folder, lambda: False)
+        for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # kernels share the cores
+            os.environ.setdefault(variable, "1")
+        out, err, work = folder / "out", folder / "err", folder / "work"
+        work.write_bytes(pickle.dumps(steps))
         command = [sys.executable, "-P", "-m", __name__, str(work)]
         with out.open("wb") as stdout, err.open("wb") as stderr:
             second = subprocess.Popen(command, stdout=stdout, stderr=stderr)
         try:
-            _lane(chains, started)
+            _lane(steps, folder, lambda: second.poll() is None)
             second.wait()
         finally:
             second.kill()  # its kernel and workers follow their parent
@@ -49,23 +52,32 @@ def run_chains(chains: Sequence[Sequence[Step]]) -> None:
     print(warned, end="", file=sys.stderr)
 
 
-def _lane(chains: Sequence[Sequence[Step]], started: Path) -> None:
-    """A notebook belongs to the lane that creates its file in `started`. Only one lane can."""
-    for chain in chains:
-        for step in chain:
-            try:
-                (started / step.notebook.name).touch(exist_ok=False)
-            except FileExistsError:
-                break
-            count = f"{len(os.listdir(started))}/{sum(map(len, chains))}"
-            print(f"[{count}] {step.notebook.stem}", flush=True)
-            execute(*step)
+def _lane(steps: Sequence[Step], folder: Path, other_is_running: Callable[[], bool]) -> None:
+    """A notebook belongs to the lane that creates its "started" file. Only one lane can."""
+
+    def mark(notebook: Path, event: str) -> Path:
+        return folder / f"{notebook.name}.{event}"
+
+    while waiting := [step for step in steps if not mark(step.notebook, "started").exists()]:
+        ready = [s for s in waiting if all(mark(other, "ended").exists() for other in s.after)]
+        if not ready:
+            if not other_is_running():  # it failed, in a notebook that the rest are waiting for
+                return
+            time.sleep(0.2)
+            continue
+        notebook, copy, parameters, _ = ready[0]
+        try:
+            mark(notebook, "started").touch(exist_ok=False)
+        except FileExistsError:
+            continue
+        print(f"[{len(list(folder.glob('*.started')))}/{len(steps)}] {notebook.stem}", flush=True)
+        execute(notebook, copy, parameters)
+        mark(notebook, "ended").touch()
 
 
 if __name__ == "__main__":
-    if hasattr(os, "nice"):  # the first lane has the longest chain, so this one fills its gaps
-        os.nice(10)
+    work, parent = Path(sys.argv[1]), os.getppid()
     try:
-        _lane(*pickle.loads(Path(sys.argv[1]).read_bytes()))
+        _lane(pickle.loads(work.read_bytes()), work.parent, lambda: os.getppid() == parent)
     except (NotebookError, OSError) as error:
         sys.exit(str(error))
