@@ -24,7 +24,7 @@ from fl_helpers.theory.aggregation import Rule
 from fl_helpers.theory.cell import Cell, ModelNeededError
 from fl_helpers.training.channels import Bursty
 from fl_helpers.training.contracts import checked_success
-from fl_helpers.training.radio import RadioSettings
+from fl_helpers.training.radio import UNHEARD_ROUNDS, RadioSettings
 from fl_helpers.training.servers import Adam, Memory, Momentum
 
 _REWEIGHTING = ("unbiased", "sequential")
@@ -90,11 +90,7 @@ def _unheard_rounds(e: Experiment, radio: RadioSettings) -> str | None:
     off = any((row[radio.cell.p > 0] == 0).any() for row in islice(rows, e.rounds))
     if not off or not _stands_alone(e, radio.cell):
         return None
-    return (
-        "with assumed='current', U is 0 for some devices in some rounds. No weight makes up for "
-        "those rounds, so reweighted averaging is biased: a device counts its data share times "
-        "the share of rounds in which it can be heard. A rule of your own can divide by that share."
-    )
+    return f"with assumed='current', {UNHEARD_ROUNDS}"
 
 
 def _wrong_belief(e: Experiment, radio: RadioSettings, names: Sequence[str]) -> str | None:

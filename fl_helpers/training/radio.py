@@ -29,6 +29,12 @@ from fl_helpers.training.contracts import (
 )
 from fl_helpers.training.estimation import SuccessEstimator
 
+UNHEARD_ROUNDS = (
+    "U is 0 for some devices in some rounds. No weight makes up for those rounds, so reweighted "
+    "averaging is biased: a device counts its data share times the share of rounds in which it can "
+    "be heard. A rule of your own can divide by that share."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Transmissions:
@@ -235,12 +241,7 @@ class Radio:
             return cell.p
         if self.settings.aggregation in ("unbiased", "sequential") and not self.settings.warned:
             source = "with assumed='current'" if self.settings.current else "as the policy gives it"
-            self._warn_once(
-                f"{source}, U is 0 for some devices in some rounds. No weight makes up for those "
-                "rounds, so reweighted averaging is biased: a device counts its data share times "
-                "the share of rounds in which it can be heard. A rule of your own can divide by "
-                "that share."
-            )
+            self._warn_once(f"{source}, {UNHEARD_ROUNDS}")
         p = np.where(off, 0, cell.p)
         return p / (p.sum() or 1)
 
