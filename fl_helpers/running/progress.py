@@ -162,11 +162,14 @@ def without_progress(text: str) -> str:
 
 
 class KernelStream:
-    """Shows on `stream` what a kernel writes: its progress, and lines that begin with `start`."""
+    """Shows on `stream` what a kernel writes: its progress, and lines that begin with `start`.
+
+    A warning that a loop repeats word for word is shown once.
+    """
 
     def __init__(self, title: str, stream: TextIO, start: str = "") -> None:
         self._title, self._stream, self._start = title, stream, start
-        self._unfinished_line = ""
+        self._unfinished_line = self._last_shown = ""
         self._progress: Progress | None = None
 
     def write(self, text: str) -> None:
@@ -174,7 +177,10 @@ class KernelStream:
         for line in lines:
             if marked := _MARKED_LINE.match(line):
                 self._follow(*marked.groups())
+            elif line == self._last_shown and "Warning: " in line:
+                continue
             elif line.startswith(self._start):
+                self._last_shown = line
                 tqdm.write(f"  {line}", file=self._stream)
 
     def _follow(self, action: str, text: str) -> None:

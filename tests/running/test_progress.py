@@ -76,6 +76,12 @@ def test_the_command_shows_its_kernels_announcement(kernel, capsys, monkeypatch)
     assert shown.startswith("  Training 3 trials: roughly ") and "preset" in shown
 
 
+def test_the_command_shows_a_repeated_warning_once_and_other_lines_every_time(capsys):
+    lines = ["UserWarning: rough"] * 3 + ["UserWarning: large", "done", "done"]
+    progress.KernelStream("03", sys.stderr).write("\n".join([*lines, ""]))
+    assert capsys.readouterr().err.splitlines() == [f"  {line}" for line in lines[2:]]
+
+
 def test_the_command_draws_its_kernels_bar_in_a_terminal(kernel, capsys, monkeypatch):
     monkeypatch.setenv(progress.UNDER_COMMAND, "1")
     with progress.Progress("Training") as bar:
