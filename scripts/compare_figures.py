@@ -21,14 +21,20 @@ RETRAINED = {"x": 0.05, "y": 0.05, "low": 0.15, "high": 0.15}
 These are five times the largest moves that were measured: see docs/install.md."""
 
 
-def difference(committed: pd.DataFrame, drawn: pd.DataFrame, retrained: bool) -> str | None:
+def difference(
+    old_file: Path, new_file: Path, retrained: bool = False, relative: float = RELATIVE
+) -> str | None:
+    """The first way in which two CSVs differ by more than is allowed."""
+    committed, drawn = (
+        pd.read_csv(file, dtype=str, keep_default_na=False) for file in (old_file, new_file)
+    )
     if list(committed) != list(drawn) or len(committed) != len(drawn):
         return f"has {len(committed)} rows of {list(committed)}, not {len(drawn)} of {list(drawn)}"
     for name in committed:
         old, new = committed[name], drawn[name]
         # Cell by cell, since one column may hold one panel's numbers and another's names.
         values = [pd.to_numeric(column, errors="coerce") for column in (old, new)]
-        same = (old == new).to_numpy() | np.isclose(*values, rtol=RELATIVE, atol=FLOOR)
+        same = (old == new).to_numpy() | np.isclose(*values, rtol=relative, atol=FLOOR)
         if retrained and name in RETRAINED:
             typical = values[0].abs().groupby(committed["panel"]).transform("median")
             allowed = RETRAINED[name] * np.maximum(values[0].abs(), typical)
@@ -80,11 +86,8 @@ def differences(committed: Path, drawn: Path) -> list[str]:
         if settings(committed, name) != settings(drawn, name)
     ]
     for name in sorted(name for name in old & new if name.endswith(".csv")):
-        tables = [
-            pd.read_csv(folder / name, dtype=str, keep_default_na=False)
-            for folder in (committed, drawn)
-        ]
-        if problem := difference(*tables, name.removesuffix(".csv") in retrained):
+        loose = name.removesuffix(".csv") in retrained
+        if problem := difference(committed / name, drawn / name, loose):
             found.append(f"{name} {problem}")
     return found
 

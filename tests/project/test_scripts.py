@@ -1,16 +1,21 @@
 """`make paper`, on a project of two small notebooks, and the check that figures/ is up to date."""
 
+import base64
+import io
 import json
 import shutil
 
 import compare_figures
+import matplotlib.pyplot as plt
 import nbformat
 import pandas as pd
 import publish
 import pytest
+from PIL import Image
 from support import ROOT
 
 import fl_helpers as fl
+from fl_helpers import plot
 from fl_helpers.running.progress import PREFIX
 
 DRAW = """import fl_helpers as fl
@@ -78,6 +83,40 @@ def test_publishing_takes_outputs_and_figures_and_nothing_of_the_run(tmp_path):
 
     publish.publish(tmp_path, run)
     assert contents(tmp_path) == published
+
+
+@pytest.mark.parametrize(
+    ("y", "colour", "replaced"),
+    [(1 + 1e-5, "red", False), (1 + 1e-4, "red", True), (1, "blue", True)],
+)
+def test_a_figure_is_replaced_unless_only_its_last_digit_moved(y, colour, replaced, tmp_path):
+    for folder, (end, shade) in {"old": (1, "red"), "new": (y, colour)}.items():
+        figure, (ax,) = plot.panels("")
+        plot.line(ax, [0, 1], [end, end], "a line", color=shade)
+        ax.set_ylim(0, 1000)  # so that the line moves by far less than a pixel
+        plot.save(figure, "line", fl.Study("test", out_dir=tmp_path / folder))
+        plt.close(figure)
+
+    def files(folder):
+        return [path.read_bytes() for path in sorted((tmp_path / folder).glob("line.*"))]
+
+    old, new = files("old"), files("new")
+    publish.replace_figures(tmp_path / "old", tmp_path / "new")
+    assert old != new and files("old") == (new if replaced else old)
+
+
+@pytest.mark.parametrize(("level", "kept"), [(101, True), (110, False)])
+def test_a_notebook_keeps_its_picture_unless_a_pixel_has_changed_visibly(level, kept):
+    def outputs(grey):
+        image, content = Image.new("L", (4, 4), 100), io.BytesIO()
+        image.putpixel((1, 1), grey)
+        image.save(content, "png")
+        data = {"image/png": base64.b64encode(content.getvalue()).decode()}
+        return [nbformat.v4.new_output("stream"), nbformat.v4.new_output("display_data", data)]
+
+    new = outputs(level)
+    publish.keep_same_pictures(outputs(100), new)
+    assert new == outputs(100 if kept else level)
 
 
 def test_a_failing_notebook_publishes_nothing(tmp_path):
