@@ -56,7 +56,7 @@ def use_style(like: Mapping[str, str | int] | None = None) -> None:
     """Give every later figure the project's fonts, colours and grid.
 
     like: for series that appear in several figures, the look that each keeps: the name of a policy
-        or rule, or a number from 0 to 7. Other series take the looks in the order they are drawn.
+        or rule, or a number from 0 to 7. Other series take the free looks, in the order drawn.
     """
     _fixed_looks.clear()
     for name, which in (like or {}).items():
@@ -108,17 +108,17 @@ def look(ax: Axes, label: str) -> tuple[str, dict[str, Any]]:
     """A series' name, and its colour and line style: its policy's, or the next free one."""
     if label in KNOWN:
         name, colour, dashes = KNOWN[label]
-    elif label in _fixed_looks:
-        name, (colour, dashes) = label, _fixed_looks[label]
     else:
         seen = vars(ax).setdefault("_series_seen", {})
-        name, (colour, dashes) = label, OTHERS[seen.setdefault(label, len(seen)) % len(OTHERS)]
+        free = [each for each in OTHERS if each not in seen.values()]
+        own = _fixed_looks.get(label) or (free[0] if free else OTHERS[len(seen) % len(OTHERS)])
+        name, (colour, dashes) = label, seen.setdefault(label, own)
     return name, {"color": colour, "linestyle": dashes}
 
 
 def share_looks(axes: list[Axes]) -> None:
     """Give a series the same look on all these panels, and each other series another."""
-    seen: dict[str, int] = {}
+    seen: dict[str, tuple[str, Any]] = {}
     for ax in axes:
         vars(ax)["_series_seen"] = seen
 

@@ -128,5 +128,7 @@ def test_a_series_can_keep_its_look_across_figures():
     plot.use_style(like={"Mine": 5, "Yours": "scheme1"})
     assert colour_of_the_last("Mine") == colour_of_the_last("Another", "Mine")
     assert colour_of_the_last("Yours") == colour_of_the_last("scheme1")
+    plot.use_style(like={"Mine": 0})  # a later series leaves that look to its owner
+    assert colour_of_the_last("Mine", "Another") != colour_of_the_last("Mine")
     plot.use_style()
     assert colour_of_the_last("Mine") != colour_of_the_last("Another", "Mine")
