@@ -3,10 +3,14 @@
 PYTHON ?= python3
 BIN := .venv/bin
 REDRAWN := build/redrawn
-.PHONY: figures paper lab site test test-wheel benchmark
+.PHONY: figures reproduce paper lab site test test-wheel benchmark
 
 figures: .venv/installed
 	$(BIN)/fl-helpers figures --preset quick $(ARGS)
+
+# Trains the paper's figures from nothing, at full size, into output/reproduce. It resumes.
+reproduce: .venv/installed
+	$(BIN)/python scripts/reproduce.py $(ARGS)
 
 # The one target that writes to committed files. FRESH=1 trains every trial again.
 paper: .venv/installed
