@@ -8,6 +8,7 @@ import sys
 from importlib import import_module
 
 import pytest
+from public_names import fingerprint, public_objects
 from support import DATA, stored
 
 import fl_helpers as fl
@@ -27,7 +28,7 @@ def run_program(release, store, output):
 @for_each_release
 def test_the_released_program_computes_the_same_numbers(release, tmp_path):
     then, now, _ = run_program(release, tmp_path / "store", tmp_path / "numbers.json")
-    assert list(now) == list(then)
+    assert [name for name in now if name in then] == list(then)  # fl.RULES may have grown
     for name, values in then.items():  # networks round in float32, and each CPU in its own way
         assert now[name] == pytest.approx(values, rel=1e-5 if "network" in name else 1e-11), name
 
@@ -42,8 +43,18 @@ def test_the_released_store_loads_whole(release, tmp_path):
         pytest.skip("that release keyed users' functions by byte code and by libraries' versions")
     store = shutil.copytree(release / "store", tmp_path / "store")
     then, now, printed = run_program(release, store, tmp_path / "numbers.json")
-    assert re.match(rf"Trials: {len(files)} loaded, 0 computed", printed)
+    later_rules = [name for name in now if name not in then and "network" in name]
+    assert len(stored(store)) == len(files) + 2 * len(later_rules)  # two trials of each
+    assert sum(map(int, re.findall(r"Trials: (\d+) loaded", printed))) >= len(files)
+    for file in files:  # a trial that was trained again would have been written again
+        assert (store / file.relative_to(release / "store")).stat().st_mtime == file.stat().st_mtime
     assert all(now[name] == then[name] for name in then if "network" in name)
+
+
+def test_a_function_that_reads_a_public_name_keeps_its_key():
+    then = json.loads((DATA / "released" / "1c39b73" / "fingerprints.json").read_bytes())
+    objects = public_objects()
+    assert {name: fingerprint(objects[name]) for name in then} == then
 
 
 @pytest.mark.parametrize(
