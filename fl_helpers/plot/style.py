@@ -36,6 +36,7 @@ KNOWN: dict[str, tuple[str, str, Any]] = {
     "scheme2-proportional, zero-fill": ("Zero-filled averaging", RED, ":"),
     "scheme2-proportional, received-mean": ("Plain averaging", PURPLE, (0, (3, 1))),
     "scheme1, sequential": ("Sequential averaging", GREY, "--"),
+    "scheme1, fedavg": ("FedAvg", "#8C510A", (0, (5, 1, 1, 1))),
     "unbiased": ("Reweighted averaging", FOREST, "-"),
     "benchmark": ("Centralised training", BLACK, "-"),
 }

@@ -47,11 +47,24 @@ def sequential(cell: Cell, q: Floats, devices: Ints, arrived: Bools) -> Update:
     return 1.0, coefficients
 
 
+def fedavg(cell: Cell, q: Floats, devices: Ints, arrived: Bools) -> Update:
+    """FedAvg, the usual baseline: the mean of the models that arrive, weighted by sample counts.
+
+        c_m = p_k / (the sum of p_j over the blocks that arrive),  for device k on block m.
+
+    It is not in the paper. Like plain averaging, it neglects devices that are rarely heard.
+    """
+    shares = cell.p[devices] * arrived
+    heard = shares.sum(axis=-1, keepdims=True)
+    return 1.0, shares / np.where(heard > 0, heard, 1)
+
+
 RULES: Mapping[str, Rule] = MappingProxyType(
     {
         "unbiased": unbiased,
         "zero-fill": zero_fill,
         "received-mean": received_mean,
         "sequential": sequential,
+        "fedavg": fedavg,
     }
 )

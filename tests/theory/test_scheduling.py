@@ -127,6 +127,7 @@ def test_each_rule_is_its_equation(arrived, rng):
         "zero-fill": v[heard].sum(axis=0) / 4 if len(heard) else w,
         "received-mean": v[heard].mean(axis=0) if len(heard) else w,
         "sequential": moving,
+        "fedavg": np.average(v[heard], axis=0, weights=cell.p[heard]) if len(heard) else w,
     }
     for name, rule in fl.RULES.items():
         keep, c = rule(cell, q, devices, arrived)
