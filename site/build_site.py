@@ -3,6 +3,7 @@
 import shutil
 import subprocess
 import sys
+from itertools import chain
 from pathlib import Path
 
 import nbformat
@@ -10,8 +11,23 @@ import reference
 from links import broken_links
 
 HERE = Path(__file__).resolve().parent
-READ_AS = {"11": "04"}  # the proof is read just before 04, and the others by their numbers
-FIRST_DOCS = ["install", "glossary", "api", "seams"]  # the others follow by name
+CONTENTS = {
+    "Start here": [
+        "docs/reproducing.md",
+        "docs/findings.md",
+        "figures/README.md",
+        "notebooks/README.md",
+        "notebooks/your_idea.ipynb",
+    ],
+    "The course": ["notebooks/0[0-6]_*.ipynb", "notebooks/11_*.ipynb"],
+    "Studies": ["notebooks/*.ipynb"],
+    "Manual": [
+        *(f"docs/{name}.md" for name in ("install", "glossary", "api", "seams", "recipes")),
+        "docs/*.md",
+        "data/*.md",
+    ],
+}
+"""The parts of the sidebar. A page stands where a pattern first matches it."""
 
 
 def build(root: Path, work: Path) -> list[str]:
@@ -33,30 +49,29 @@ def build(root: Path, work: Path) -> list[str]:
 
 def gather(root: Path, source: Path) -> None:
     """Copy the pages to the paths that they have in the project, so that relative links hold."""
-    shutil.copytree(root / "figures", source / "figures", ignore=shutil.ignore_patterns("*.md"))
-    notebooks = sorted(
-        root.glob("notebooks/*.ipynb"), key=lambda path: READ_AS.get(path.name[:2], path.name)
-    )
-    place = {name: index for index, name in enumerate(FIRST_DOCS)}
-    docs = sorted(root.glob("docs/*.md"), key=lambda p: (place.get(p.stem, len(place)), p.name))
-    docs += root.glob("data/*.md")
-    for path in (*notebooks, *docs):
-        copy = source / path.relative_to(root)
-        copy.parent.mkdir(exist_ok=True)
-        if path.suffix == ".ipynb":
-            nbformat.write(_for_reading(nbformat.read(path, as_version=4)), copy)
+    shutil.copytree(root / "figures", source / "figures")
+    parts = contents(root)
+    for page in chain(*parts.values()):
+        (source / page).parent.mkdir(exist_ok=True)
+        if page.suffix == ".ipynb":
+            nbformat.write(_for_reading(nbformat.read(root / page, as_version=4)), source / page)
         else:
-            shutil.copyfile(path, copy)
-    parts = {
-        "Notebooks": [path.relative_to(root) for path in notebooks],
-        "Manual": [path.relative_to(root) for path in docs],
-        "API reference": [path.relative_to(source) for path in reference.write_pages(source)],
-    }
+            shutil.copyfile(root / page, source / page)
+    parts["API reference"] = [path.relative_to(source) for path in reference.write_pages(source)]
     index = (root / "README.md").read_text(encoding="utf-8")
     for caption, pages in parts.items():
         entries = "\n".join(page.as_posix() for page in pages)
         index += f"\n```{{toctree}}\n:hidden:\n:caption: {caption}\n\n{entries}\n```\n"
     (source / "index.md").write_text(index, encoding="utf-8")
+
+
+def contents(root: Path) -> dict[str, list[Path]]:
+    """The pages of each part of the sidebar, relative to `root`."""
+    captions: dict[Path, str] = {}
+    for caption, patterns in CONTENTS.items():
+        for path in chain(*(sorted(root.glob(pattern)) for pattern in patterns)):
+            captions.setdefault(path.relative_to(root), caption)
+    return {part: [page for page in captions if captions[page] == part] for part in CONTENTS}
 
 
 def _for_reading(notebook: nbformat.NotebookNode) -> nbformat.NotebookNode:

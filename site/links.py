@@ -27,11 +27,11 @@ def setup(app: Sphinx) -> None:
 
 
 def _add_anchors(app: Sphinx, doctree: nodes.document) -> None:
-    """Give a heading the anchor that it has in JupyterLab, or outside notebooks on GitHub."""
+    """Give a heading the anchor that it has in JupyterLab, or in a Markdown file on GitHub."""
     seen: Counter[str] = Counter()
     for section in doctree.findall(nodes.section):
         title = section[0].astext()
-        if app.env.docname.startswith("notebooks/"):
+        if app.env.doc2path(app.env.docname).suffix == ".ipynb":
             anchor = title.replace(" ", "-")
         else:
             slug = default_slugify(title)
@@ -63,6 +63,8 @@ def _place_on_site(app: Sphinx, root: Path, name: str) -> str:
         return "index.html"
     if suffix in (".md", ".ipynb") and stem in app.env.found_docs:
         return f"{stem}.html"
+    if f"{name}/README" in app.env.found_docs:  # as on GitHub, a folder shows its README
+        return f"{name}/README.html"
     if path.is_dir() or suffix == ".py":
         if path not in _needs_page:
             _needs_page.append(path)

@@ -35,13 +35,15 @@ NOTEBOOKS = {path.stem: path for path in sorted((ROOT / "notebooks").glob("*.ipy
 class Run:
     """A notebook's variables, all that it showed or warned of, and each figure's numbers.
 
-    `labels` holds the titles, axis labels and series names of all its figures.
+    `labels` holds the titles, axis labels and series names of all its figures. `explorers` holds
+    the drawing function and the controls of each call of `plot.explore`.
     """
 
     namespace: dict
     text: str
     figures: dict
     labels: set
+    explorers: list
 
 
 @cache
@@ -77,12 +79,12 @@ def run_notebook(stem, *, then=(), shrink=True, **changes):
     if unknown := changes.keys() - own.keys():
         raise KeyError(f"{stem} has no parameter {sorted(unknown)}")
     main = ModuleType("__main__")
-    figures, labels = {}, set()
+    figures, labels, explorers = {}, set(), []
     with ExitStack() as stack:
         folder = Path(stack.enter_context(TemporaryDirectory()))
         plumbing = {"preset": "smoke", "out_dir": str(folder), "jobs": 1}
         changes = {name: value for name, value in plumbing.items() if name in own} | changes
-        text = stack.enter_context(_as_a_kernel(main, figures, labels))
+        text = stack.enter_context(_as_a_kernel(main, figures, labels, explorers))
         if shrink:
             stack.enter_context(_shrunk())
         for cell in cells(stem, "code"):
@@ -91,7 +93,7 @@ def run_notebook(stem, *, then=(), shrink=True, **changes):
                 vars(main).update(changes)
         for number, block in enumerate(then, 1):
             _execute(block, f"<{stem}, block {number}>", vars(main))
-    return Run(vars(main), text.getvalue(), figures, labels)
+    return Run(vars(main), text.getvalue(), figures, labels, explorers)
 
 
 def _execute(source, name, namespace):
@@ -121,7 +123,7 @@ def _labels(figure):
 
 
 @contextmanager
-def _as_a_kernel(main, figures, labels):
+def _as_a_kernel(main, figures, labels, explorers):
     """Makes `main` the main module, and turns all output into text or a figure's numbers."""
 
     def save(figure, name, *_, **__):
@@ -130,6 +132,7 @@ def _as_a_kernel(main, figures, labels):
         plt.close(figure)
 
     def explore(draw, **controls):
+        explorers.append((draw, controls))
         figure = Figure()
         draw(figure.add_subplot(), **{name: spec[0] for name, spec in controls.items()})
         save(figure, f"sliders of {draw.__name__}")

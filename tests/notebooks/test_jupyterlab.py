@@ -2,26 +2,17 @@
 
 import json
 import os
-import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import nbformat
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from browser import CHROMIUM, chromium_page
+from playwright.sync_api import expect
 from support import wait_until
 
 from fl_helpers.cli.main import main
-
-CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
-QUIET = [
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-    "--disable-quic",
-]
-
 
 pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="no Chromium on PATH")
 
@@ -69,13 +60,8 @@ def lab(tmp_path_factory):
 
 @pytest.fixture
 def page():
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=CHROMIUM, args=QUIET)
-        page = browser.new_page(viewport={"width": 1300, "height": 1100})
-        page.set_default_timeout(180_000)
-        expect.set_options(timeout=60_000)
+    with chromium_page(width=1300, height=1100) as page:
         yield page
-        browser.close()
 
 
 def open_notebook(page, lab, name):

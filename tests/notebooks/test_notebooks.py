@@ -5,16 +5,14 @@ from itertools import pairwise
 from urllib.parse import unquote
 
 import pytest
+from matplotlib.figure import Figure
 from notebook_runner import NOTEBOOKS, cells, parameters, parameters_cell, run_notebook
 from support import ROOT
 
-READING_ORDER = [
-    stem
-    for number in (0, 1, 2, 3, 11, 4, 5, 6, 7, 8, 9, 10, 12, 13)
-    for stem in NOTEBOOKS
-    if int(stem[:2]) == number
-]
-WITH_EXERCISES = [stem for stem in NOTEBOOKS if int(stem[:2]) in (*range(1, 8), 12, 13)]
+APPENDIX, STARTER = "11_proof_of_theorem_1", "your_idea"
+READING_ORDER = [stem for stem in NOTEBOOKS if stem not in (APPENDIX, STARTER)]
+WITH_EXERCISES = ("01", "02", "03", "04", "05", "06", "07", "12", "13")
+PAGES = ("README.md", "d*/*.md", "notebooks/*.md", "figures/*.md", "examples/*/*.md")
 SOLUTION = re.compile(r"<details><summary>Solution</summary>\n\n.+\n\n</details>", re.DOTALL)
 EQUATION_NUMBER = re.compile(r"(?<!\w)\((1[0-7]|[1-9]|[ABC]\.\d+)\)")
 NONSENSE = re.compile(r"\b(nan|inf)\b|<NA>|\d{13}|\d(,\d{3}){4}|RuntimeWarning", re.IGNORECASE)
@@ -110,14 +108,19 @@ def test_a_notebook_opens_with_what_it_teaches_needs_and_takes(stem):
     assert items == ["You will learn", "You need", "It takes"]
 
 
-@pytest.mark.parametrize("stem", NOTEBOOKS)
+@pytest.mark.parametrize("stem", [*READING_ORDER, APPENDIX])
 def test_a_notebook_ends_with_a_summary_and_then_any_exercises(stem):
     ending = ["Summary", "Exercises"] if exercises(stem) else ["Summary"]
     assert headings(stem)[-len(ending) :] == ending
 
 
-def test_every_notebook_has_a_place_in_the_reading_order():
-    assert sorted(READING_ORDER) == sorted(NOTEBOOKS)
+def test_the_contents_list_every_notebook():
+    contents = (ROOT / "notebooks" / "README.md").read_text(encoding="utf-8")
+    assert set(re.findall(r"\]\((\w+)\.ipynb\)", contents)) == NOTEBOOKS.keys()
+
+
+def test_the_notebook_on_the_bound_leads_to_its_proof():
+    assert any(f"]({APPENDIX}.ipynb)" in cell.source for cell in cells("02_convergence_bound"))
 
 
 @pytest.mark.parametrize(("stem", "following"), list(pairwise(READING_ORDER)))
@@ -142,7 +145,7 @@ def test_parameters_are_explained_in_words(stem):
 
 @pytest.mark.parametrize("stem", NOTEBOOKS)
 def test_an_exercise_is_a_question_a_cell_to_answer_in_and_a_checked_solution(stem):
-    if stem in WITH_EXERCISES:
+    if stem.startswith(WITH_EXERCISES):
         assert 2 <= len(exercises(stem)) <= 4
     for number, (question, answer, solution) in enumerate(exercises(stem), 1):
         assert re.match(rf"\*\*{number}\. [^\n]+?\*\* \S", question.source)
@@ -159,6 +162,31 @@ def test_defaults_and_solutions_run_and_figures_name_things_in_words(stem):
     run = run_notebook(stem, then=blocks)
     assert not nonsense(run.text)
     assert not sorted(filter(EQUATION_NUMBER.search, run.labels))
+    for draw, controls in run.explorers:
+        assert not sliders_that_rescale(draw, controls)
+
+
+def sliders_that_rescale(draw, controls):
+    """The sliders that change an axis at one of their ends, which hides what they do."""
+    start = {name: spec[0] for name, spec in controls.items()}
+
+    def limits(**moved):
+        ax = Figure().add_subplot()
+        draw(ax, **start | moved)
+        return ax.axis()
+
+    sliders = {name: spec[1:3] for name, spec in controls.items() if isinstance(spec, tuple)}
+    first = limits()
+    return [
+        name for name, ends in sliders.items() if any(limits(**{name: e}) != first for e in ends)
+    ]
+
+
+def test_a_slider_that_rescales_is_recognised():
+    def draw(ax, height, width):
+        ax.plot([0, 1], [0, height], linewidth=width)
+
+    assert sliders_that_rescale(draw, {"height": (2, 1, 5, 1), "width": (2, 1, 5, 1)}) == ["height"]
 
 
 @pytest.mark.parametrize(
@@ -225,7 +253,7 @@ def anchors(path):
 
 @pytest.mark.parametrize(
     "page",
-    [*NOTEBOOKS.values(), ROOT / "README.md", *sorted(ROOT.glob("d*/*.md"))],
+    [*NOTEBOOKS.values(), *(page for pattern in PAGES for page in sorted(ROOT.glob(pattern)))],
     ids=lambda page: page.relative_to(ROOT).as_posix(),
 )
 def test_links_resolve(page):

@@ -1,9 +1,12 @@
 """The site, built from a project of a few small pages. It needs the extra `site`."""
 
+import re
 import shutil
 
 import nbformat
 import pytest
+from browser import chromium_page
+from notebook_runner import NOTEBOOKS, cells
 from support import ROOT
 
 import fl_helpers as fl
@@ -17,28 +20,47 @@ from docutils.core import publish_doctree
 
 README = """# Home
 
-[a](notebooks/11_proof.ipynb#Is-it-true?) [b](docs/a.md#step-1-ω) [c](code/a.py) [d](figures)
+[a](notebooks/11_proof.ipynb#Is-it-true?) [b](docs/a.md#step-1-ω) [c](code/a.py) [d](code)
+[gallery](figures)
 ![e](figures/overview.png)
 
 [f](docs/gone.md) [g](docs/a.md#gone) <script src="https://example.invalid/a.js"></script>
 """
 SOLUTION = "<details><summary>Solution</summary>\n\nIt is $x^2$.\n\n</details>"
+PROSE = [cell.source for stem in NOTEBOOKS for cell in cells(stem, "markdown")]
+PROSE += [path.read_text(encoding="utf-8") for path in sorted(ROOT.glob("docs/*.md"))]
+FORMULAS = [formula for text in PROSE for formula in re.findall(r"\$\$.+?\$\$", text, re.DOTALL)]
+TOO_LONG = f"$${' + '.join('x' * 40)}$$"
 TABLE = nbformat.v4.new_output("display_data", {"text/markdown": "| a |\n| - |\n| b |"})
 
 
+@pytest.fixture
+def page():
+    with chromium_page(width=1366, height=768) as page:
+        yield page
+
+
 @pytest.fixture(scope="module")
-def built(tmp_path_factory):
+def work(tmp_path_factory):
+    return tmp_path_factory.mktemp("build")
+
+
+@pytest.fixture(scope="module")
+def built(tmp_path_factory, work):
     """What the build found wrong, and a function that reads one of its pages."""
     root = tmp_path_factory.mktemp("project")
     for folder in ("notebooks", "docs", "code", "figures"):
         (root / folder).mkdir()
     shutil.copy(ROOT / "figures" / "overview.png", root / "figures")
     texts = {"README.md": README, "code/a.py": "a = 1"}
+    texts["docs/reproducing.md"] = "# Reproducing"
+    texts["figures/README.md"] = "# Gallery\n\n![a](overview.png)"
+    texts["docs/formulas.md"] = "\n\n".join(["# Formulas", "## With a heading, for the right sidebar", *FORMULAS, TOO_LONG])
     texts["docs/a.md"] = "# A\n\n## Step 1: ω\n\n[home](../README.md#home)"
     for name, text in texts.items():
         (root / name).write_text(text, encoding="utf-8")
     notebook = nbformat.read(ROOT / "notebooks" / "00_overview.ipynb", 4)
-    for name in ("03_before", "04_after", "11_proof", "12_last"):
+    for name in ("03_course", "07_study", "11_proof", "12_study", "your_idea"):
         notebook.cells = [
             nbformat.v4.new_markdown_cell(f"# {name}\n\n## Is it true?"),
             nbformat.v4.new_code_cell("folded", metadata={"jupyter": {"source_hidden": True}}),
@@ -46,8 +68,8 @@ def built(tmp_path_factory):
             nbformat.v4.new_markdown_cell(SOLUTION),
         ]
         nbformat.write(notebook, root / "notebooks" / f"{name}.ipynb")
-    problems = build_site.build(root, root / "build")
-    site = root / "build" / "site"
+    problems = build_site.build(root, work)
+    site = work / "site"
     return problems, lambda name: BeautifulSoup((site / name).read_bytes(), "html.parser")
 
 
@@ -61,9 +83,36 @@ def test_only_the_broken_links_and_the_outside_script_are_reported(built):
     assert page("files/code/a.py.html").select_one("article pre").text.strip() == "a = 1"
 
 
-def test_the_proof_is_read_after_notebook_03(built):
-    links = built[1]("index.html").select("nav.bd-links a[href^=notebooks]")
-    assert [link.text for link in links] == ["03_before", "11_proof", "04_after", "12_last"]
+def test_the_sidebar_has_the_paper_first_then_the_course_and_then_the_studies(built):
+    parts = {
+        caption.text.strip(): [link.text for link in caption.find_next("ul").select("a")]
+        for caption in built[1]("index.html").select("nav.bd-links .caption")
+    }
+    assert list(parts.items())[:4] == [
+        ("Start here", ["Reproducing", "Gallery", "your_idea"]),
+        ("The course", ["03_course", "11_proof"]),
+        ("Studies", ["07_study", "12_study"]),
+        ("Manual", ["A", "Formulas"]),
+    ]
+
+
+def test_a_link_to_a_folder_shows_its_readme(built):
+    assert (
+        built[1]("index.html").article.find("a", string="gallery")["href"] == "figures/README.html"
+    )
+
+
+def test_no_formula_is_clipped_on_a_laptop(built, work, page):
+    page.goto((work / "site" / "docs" / "formulas.html").as_uri())
+    formulas = [*FORMULAS, TOO_LONG]
+    page.locator("div.math mjx-container").nth(len(formulas) - 1).wait_for()
+    page.evaluate("document.fonts.ready.then(() => null)")
+    assert page.locator("mjx-merror").count() == 0
+    excess = page.locator("div.math").evaluate_all(
+        """boxes => boxes.map(box => [box, box.querySelector('mjx-container')])
+            .map(parts => Math.max(...parts.map(part => part.scrollWidth - part.clientWidth)))"""
+    )
+    assert [text for text, pixels in zip(formulas, excess, strict=True) if pixels > 1] == [TOO_LONG]
 
 
 def test_folded_cells_and_solutions_stay_folded(built):
