@@ -100,7 +100,7 @@ def headings(stem):
     return re.findall(r"^## (.+)", text, re.MULTILINE)
 
 
-@pytest.mark.parametrize("stem", NOTEBOOKS)
+@pytest.mark.parametrize("stem", [*READING_ORDER, APPENDIX])
 def test_a_notebook_opens_with_what_it_teaches_needs_and_takes(stem):
     opening = cells(stem)[0].source
     assert opening.startswith("# ")

@@ -55,7 +55,9 @@ def built(tmp_path_factory, work):
     texts = {"README.md": README, "code/a.py": "a = 1"}
     texts["docs/reproducing.md"] = "# Reproducing"
     texts["figures/README.md"] = "# Gallery\n\n![a](overview.png)"
-    texts["docs/formulas.md"] = "\n\n".join(["# Formulas", "## With a heading, for the right sidebar", *FORMULAS, TOO_LONG])
+    texts["docs/formulas.md"] = "\n\n".join(
+        ["# Formulas", "## With a heading, for the right sidebar", *FORMULAS, TOO_LONG]
+    )
     texts["docs/a.md"] = "# A\n\n## Step 1: ω\n\n[home](../README.md#home)"
     for name, text in texts.items():
         (root / name).write_text(text, encoding="utf-8")
