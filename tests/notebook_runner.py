@@ -173,7 +173,8 @@ def _mnist_part(name, whole=builtin._verified):
 @contextmanager
 def _shrunk():
     def narrow(study, *dataset, whole=fl.Study.experiment, **settings):
-        return whole(study, *dataset, **{"hidden": (8, 8)} | settings)
+        convex = dataset and isinstance(dataset[0], fl.Quadratic | fl.Logistic)
+        return whole(study, *dataset, **({} if convex else {"hidden": (8, 8)}) | settings)
 
     warnings.filterwarnings("ignore", "hidden has no effect")  # `narrow` gives it to every model
     fl.mnist.cache_clear()
