@@ -1,0 +1,48 @@
+"""The example app on a real SuperLink and two real SuperNodes."""
+
+import re
+import signal
+
+import pytest
+from deployment import HOST, Deployment
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    """A deployment that has run both strategies and been stopped, and what each run printed."""
+    deployment = Deployment(tmp_path_factory.mktemp("flower"))
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)  # tidy up if told to end
+    try:
+        deployment.start(["optimum=0", "optimum=1 unreliable=true"])
+        printed = {strategy: deployment.run(strategy) for strategy in ("fedavg", "reweighted")}
+    finally:
+        deployment.stop()
+        signal.signal(signal.SIGTERM, before)
+    return deployment, printed
+
+
+@pytest.mark.parametrize(("strategy", "predicted"), [("fedavg", 1 / 4), ("reweighted", 1 / 2)])
+def test_fedavg_ends_near_a_quarter_and_reweighting_near_a_half(finished, strategy, predicted):
+    printed = finished[1][strategy]
+    end = re.search(rf"{strategy} ends at w = (\S+)", printed)
+    assert end, printed
+    print(end[0])
+    assert printed.count("Received 1 results and 1 failures") == 3, printed
+    assert float(end[1]) == pytest.approx(predicted, abs=0.02), printed
+
+
+def test_no_process_asks_for_an_outside_host(finished):
+    deployment, _ = finished
+    log = deployment.network_log()
+    watched = {entry["program"] for entry in log if entry["event"] == "socket.connect"}
+    assert watched >= {"flwr", "flower-supernode", "flwr-serverapp", "flwr-clientapp"}
+    assert "flower-superlink" in {entry["program"] for entry in log}
+    elsewhere = {(entry["event"], entry["host"]) for entry in log if entry["host"] != HOST}
+    assert elsewhere <= {("socket.bind", "::1")}
+    assert deployment.socket_hosts == {HOST}
+
+
+def test_every_process_is_stopped(finished):
+    deployment, _ = finished
+    assert len(deployment.processes) > 5  # three servers, two runs, and their descendants
+    assert deployment.running() == []
