@@ -13,7 +13,8 @@ from reweighted_fedavg import ReweightedFedAvg
 
 STRATEGIES = {"fedavg": FedAvg, "reweighted": ReweightedFedAvg}
 
-client, server = ClientApp(), ServerApp()
+client = ClientApp()
+server = ServerApp()
 
 
 @client.train()

@@ -2,6 +2,8 @@
 
 import re
 import signal
+import subprocess
+import sys
 
 import pytest
 from deployment import HOST, Deployment
@@ -40,6 +42,17 @@ def test_no_process_asks_for_an_outside_host(finished):
     elsewhere = {(entry["event"], entry["host"]) for entry in log if entry["host"] != HOST}
     assert elsewhere <= {("socket.bind", "::1")}
     assert deployment.socket_hosts == {HOST}
+
+
+def test_the_watch_would_note_and_refuse_an_outside_host(tmp_path):
+    """It is only told of a look-up. None is made."""
+    deployment = Deployment(tmp_path)
+    code = "import sys; sys.audit('socket.getaddrinfo', 'outside.invalid', 443, 0, 0, 0)"
+    done = subprocess.run(
+        [sys.executable, "-c", code], env=deployment.environment, capture_output=True, text=True
+    )
+    assert "PermissionError" in done.stderr
+    assert [entry["host"] for entry in deployment.network_log()] == ["outside.invalid"]
 
 
 def test_every_process_is_stopped(finished):

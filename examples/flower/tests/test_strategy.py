@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import itertools
 import sys
 
 import numpy as np
@@ -167,6 +168,14 @@ def test_metrics_are_averaged_as_by_fedavg():
 def test_it_cannot_make_up_for_a_node_that_never_replies():
     found = weights([5, 5], 3, lambda device, i: TIME_OUT if device else None)
     close(found, [[0.5, 0]] * 3)
+
+
+def test_a_node_gets_its_full_share_only_after_many_requests():
+    U, n, mean = 0.2, 4, 0
+    for heard in itertools.product([False, True], repeat=n):
+        found = weights([5], n, lambda device, i, heard=heard: None if heard[i] else TIME_OUT)
+        mean += np.where(heard, U, 1 - U).prod() * found[-1, 0]
+    close(mean, 1 - (1 - U) ** n)
 
 
 def test_a_node_that_leaves_for_good_keeps_its_share_which_shortens_the_steps():
