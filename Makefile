@@ -28,6 +28,7 @@ test: .venv/test-installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 	rm -rf $(REDRAWN) && mkdir -p $(REDRAWN) && cp notebooks/*.ipynb $(REDRAWN)
 	OMP_WAIT_POLICY=passive OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -rs \
 		-n logical --maxprocesses 4 --dist loadfile --no-loadscope-reorder \

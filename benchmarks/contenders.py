@@ -18,8 +18,8 @@ from torch.nn.utils import parameters_to_vector
 from fl_helpers.learners.choice import neural_learner
 from fl_helpers.learners.mlp import MLPLearner
 from fl_helpers.learners.task import Task
-from fl_helpers.theory.cell import Cell
-from fl_helpers.training.algorithm import algorithm1
+from fl_helpers.paper.cell import Cell
+from fl_helpers.training.loop import training_rounds
 from fl_helpers.training.radio import Radio, RadioSettings
 from fl_helpers.training.uploads import Server
 
@@ -48,7 +48,7 @@ def ours(
         return queue.popleft(), np.full(count, DEVICES / count)
 
     link = Radio(RadioSettings(cell, cell.U, policy, "received-mean"), 0, 0)
-    rounds = algorithm1(learner, link, server, lambda _: step_sizes, 10**9, client)
+    rounds = training_rounds(learner, link, server, lambda _: step_sizes, 10**9, client)
 
     def train(first: int, cohorts: np.ndarray) -> None:
         queue.extend(cohorts)

@@ -19,7 +19,6 @@ import fl_helpers as fl
 from fl_helpers.datasets.builtin import mnist, synthetic
 from fl_helpers.datasets.splits import split
 from fl_helpers.learners.mlp import MLPLearner
-from fl_helpers.learners.models import build
 from fl_helpers.learners.task import CHUNK, Task
 
 DEVICES = 100  # in the cell
@@ -91,7 +90,10 @@ def _task(dataset: str) -> Task:
 
 def _model(case: Case) -> nn.Module:
     factory = getattr(fl, case.model or "paper_mlp")
-    return build(factory, _task(case.dataset).data, np.random.default_rng(0))
+    data = _task(case.dataset).data
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        return factory(data.x.shape[1:], len(data.classes))
 
 
 def dense_flops(case: Case) -> int:

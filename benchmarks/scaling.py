@@ -15,7 +15,7 @@ from timing import interleaved
 import fl_helpers as fl
 from fl_helpers.experiments.setup import prepare
 from fl_helpers.experiments.trial import make_learner
-from fl_helpers.training import train
+from fl_helpers.training.vectorised import planned_rounds
 
 
 def quietly(*arguments: object, **options: object) -> None:
@@ -74,7 +74,7 @@ def devices_line() -> str:
         learner.evaluate = dict  # measure training alone
 
         def job(setup=setup, learner=learner) -> None:
-            list(train(learner, setup.radio.plan(rounds, 0, 0), setup.step_sizes, ()))
+            list(planned_rounds(learner, setup.radio.plan(rounds, 0, 0), setup.step_sizes))
 
         jobs[devices] = job
     seconds = interleaved(jobs, 15)

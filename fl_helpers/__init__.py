@@ -1,31 +1,57 @@
 """Helpers for the notebooks on "Federated Learning in Unreliable and Resource-Constrained Cellular
 Wireless Networks" (Salehi and Hossain).
 
-Start with `Experiment` and `run`. Equation numbers in docstrings are the paper's.
+The paper's own mathematics and algorithm are in `paper/`: read that first. To train, start with
+`Experiment` and `run`. Equation numbers in docstrings are the paper's.
 torch and matplotlib are imported only when they are first needed.
 """
 
 from importlib import import_module
 from typing import Any
 
+from fl_helpers import checks, paper
+from fl_helpers.compat.former_names import keep_former_names
 from fl_helpers.datasets.builtin import mnist, synthetic, synthetic_samples
 from fl_helpers.datasets.dataset import Dataset, make_dataset
 from fl_helpers.datasets.splits import split
-from fl_helpers.experiments.bias import check_unbiased, simulate_coefficients
-from fl_helpers.experiments.comparison import compare
 from fl_helpers.experiments.experiment import Experiment
-from fl_helpers.experiments.forecast import forecast_gap
 from fl_helpers.experiments.history import history
 from fl_helpers.experiments.schedule import UnreachableWarning, schedule
-from fl_helpers.experiments.study import PRESETS, Study
 from fl_helpers.experiments.trained import trained_model
-from fl_helpers.files.datasets import read_dataset
-from fl_helpers.files.devices import read_devices
-from fl_helpers.files.traces import read_trace
 from fl_helpers.messages import InputError, InputWarning
-from fl_helpers.moved import keep_former_names
+from fl_helpers.paper.aggregation import RULES
+from fl_helpers.paper.bound import (
+    Constants,
+    appendix_c_bound,
+    best_local_steps,
+    bound_terms,
+    corollary1_bound,
+    distorted_weights,
+    theorem1_bound,
+)
+from fl_helpers.paper.cell import Cell
+from fl_helpers.paper.geometry import draw_layout, random_distances, typical_distances
+from fl_helpers.paper.network import Network
+from fl_helpers.paper.problems import Logistic, Quadratic, logistic_problem, quadratic_problem
+from fl_helpers.paper.scheduling import (
+    POLICIES,
+    Scheme,
+    allocate,
+    allocation,
+    optimal_allocation,
+    sample_blocks,
+)
+from fl_helpers.paper.sinr import simulate_success
+from fl_helpers.paper.success import success_probability
+from fl_helpers.paper.variance import (
+    aggregate_variance,
+    aggregation_weights,
+    scheduling_objective,
+    variance_factor,
+)
+from fl_helpers.randomness import stream
 from fl_helpers.resources import EXAMPLES
-from fl_helpers.results.comparison import Comparison
+from fl_helpers.results import verdicts
 from fl_helpers.results.export import write_csv
 from fl_helpers.results.paired import paired
 from fl_helpers.results.store import DamagedResultWarning, NewerFormatError
@@ -39,41 +65,21 @@ from fl_helpers.results.summary import (
     trials_needed,
 )
 from fl_helpers.running.runner import DivergenceWarning, run
-from fl_helpers.theory.aggregation import RULES
-from fl_helpers.theory.bound import (
-    Constants,
-    appendix_c_bound,
-    best_local_steps,
-    bound_terms,
-    corollary1_bound,
-    distorted_weights,
-    theorem1_bound,
-)
-from fl_helpers.theory.cell import Cell
-from fl_helpers.theory.geometry import draw_layout, random_distances, typical_distances
-from fl_helpers.theory.network import Network
-from fl_helpers.theory.problems import Logistic, Quadratic, logistic_problem, quadratic_problem
-from fl_helpers.theory.scheduling import (
-    POLICIES,
-    Scheme,
-    allocate,
-    allocation,
-    optimal_allocation,
-    sample_blocks,
-)
-from fl_helpers.theory.sinr import simulate_success
-from fl_helpers.theory.success import success_probability
-from fl_helpers.theory.variance import (
-    aggregate_variance,
-    aggregation_weights,
-    scheduling_objective,
-    variance_factor,
-)
+from fl_helpers.studies.bias import check_unbiased, simulate_coefficients
+from fl_helpers.studies.compare import compare
+from fl_helpers.studies.comparison import Comparison
+from fl_helpers.studies.forecast import forecast_gap
+from fl_helpers.studies.ranking import run_ranking
+from fl_helpers.studies.study import PRESETS, Study
 from fl_helpers.training.channels import Bursty
 from fl_helpers.training.cost import Airtime, Traffic
+from fl_helpers.training.deployment import deployed_success
 from fl_helpers.training.device import Device
 from fl_helpers.training.servers import Adam, Memory, Momentum
 from fl_helpers.training.uploads import Uploads
+from fl_helpers.user.files.datasets import read_dataset
+from fl_helpers.user.files.devices import read_devices
+from fl_helpers.user.files.traces import read_trace
 from fl_helpers.version import __version__
 
 __all__ = [
@@ -116,8 +122,10 @@ __all__ = [
     "best_local_steps",
     "bound_terms",
     "check_unbiased",
+    "checks",
     "compare",
     "corollary1_bound",
+    "deployed_success",
     "distorted_weights",
     "draw_layout",
     "final",
@@ -129,6 +137,7 @@ __all__ = [
     "mnist",
     "optimal_allocation",
     "paired",
+    "paper",
     "quadratic_problem",
     "random_distances",
     "read_dataset",
@@ -136,12 +145,14 @@ __all__ = [
     "read_trace",
     "rounds_to",
     "run",
+    "run_ranking",
     "sample_blocks",
     "schedule",
     "scheduling_objective",
     "simulate_coefficients",
     "simulate_success",
     "split",
+    "stream",
     "success_probability",
     "summarise",
     "synthetic",
@@ -151,6 +162,7 @@ __all__ = [
     "trials_needed",
     "typical_distances",
     "variance_factor",
+    "verdicts",
     "write_csv",
 ]
 

@@ -9,7 +9,7 @@ import numpy as np
 from support import small
 
 import fl_helpers as fl
-from fl_helpers.running.keyed import KeyedExperiment
+from fl_helpers.running.prepared import PreparedExperiment
 
 BOWLS = fl.quadratic_problem(np.full(8, 1 / 8), 2)
 
@@ -42,7 +42,7 @@ def module_writer(tmp_path, monkeypatch):
 
 
 def key(**settings):
-    return KeyedExperiment.of(small(**settings)).key
+    return PreparedExperiment.of(small(**settings)).key
 
 
 def convex(**settings):

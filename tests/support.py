@@ -8,7 +8,7 @@ import numpy as np
 import psutil
 
 import fl_helpers as fl
-from fl_helpers.theory.problems import ConvexProblem
+from fl_helpers.paper.problems import ConvexProblem
 
 ROOT = Path(__file__).resolve().parent.parent
 DATA = ROOT / "tests" / "data"

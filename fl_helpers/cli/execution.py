@@ -9,7 +9,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import nbformat
 import papermill
@@ -17,7 +17,7 @@ from nbclient.exceptions import DeadKernelError
 
 from fl_helpers.atomic import write_atomically
 from fl_helpers.cli.parameters import declared, is_path
-from fl_helpers.running.progress import UNDER_COMMAND, KernelStream, without_progress
+from fl_helpers.running.progress import UNDER_COMMAND, without_progress
 
 _HEADLESS = Path(__file__).with_name("headless.py")
 
@@ -28,6 +28,30 @@ logging.getLogger("papermill.translators").addFilter(lambda r: "to parse" not in
 
 class NotebookError(Exception):
     """A cell failed."""
+
+
+class KernelStream:
+    """Shows on `stream` those of a kernel's lines that begin with `start`, after a `title`.
+
+    A warning that a loop repeats word for word is shown once.
+    """
+
+    def __init__(self, title: str, stream: TextIO, start: str = "") -> None:
+        self._title, self._stream, self._start = title, stream, start
+        self._unfinished_line = self._last_shown = ""
+        self.flush = stream.flush
+
+    def write(self, text: str) -> None:
+        *lines, self._unfinished_line = (self._unfinished_line + text).split("\n")
+        for line in lines:
+            repeated = line == self._last_shown and "Warning: " in line
+            if line.startswith(self._start) and not repeated:
+                self._last_shown = line
+                self._stream.write(f"  {self._title}: {line}\n")
+
+    def close(self) -> None:
+        if self._unfinished_line:
+            self.write("\n")
 
 
 def execute(notebook: Path, copy: Path, parameters: dict[str, Any]) -> None:

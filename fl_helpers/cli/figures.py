@@ -10,9 +10,9 @@ import joblib
 from tqdm import tqdm
 
 from fl_helpers import checks, resources
-from fl_helpers.cli.lanes import Step, run_steps
+from fl_helpers.cli.parallel_notebooks import Step, run_steps
 from fl_helpers.cli.parameters import declared, parse_settings
-from fl_helpers.experiments.study import PRESETS
+from fl_helpers.studies.study import PRESETS
 
 LOADS_FROM = {"06": ["05"], "07": ["05"], "08": ["05", "06"], "12": ["05", "06"]}
 """The notebooks that load trials which others train."""
@@ -58,7 +58,7 @@ def figures(
 
 
 def _planned(steps: Sequence[Step]) -> list[Step]:
-    """The package's notebooks, slowest first, so that the two lanes end close together."""
+    """The package's notebooks, slowest first, so that the two workers end close together."""
     place = {number: index for index, number in enumerate(SLOW)}
     planned = []
     for step in sorted(steps, key=lambda step: place.get(step.notebook.stem[:2], len(SLOW))):

@@ -20,9 +20,8 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
 
-    add = commands.add_parser(
-        "figures", help="run the notebooks and write their figures"
-    ).add_argument
+    running = commands.add_parser("figures", help="run the notebooks and write their figures")
+    add = running.add_argument
     add("--preset", default="quick", metavar="P", help="smoke, quick (the default) or paper")
     add("--out", type=Path, metavar="DIR", help="where everything goes (default: output/PRESET)")
     add(

@@ -1,1 +1,4 @@
-"""Data as the learners see it: built-in datasets and ways to share one among devices."""
+"""Samples and labels in memory: `Dataset`, MNIST, the synthetic data, and splits among devices.
+
+Readers of users' files are in `user/files/`.
+"""

@@ -2,8 +2,8 @@
 
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from dataclasses import KW_ONLY, dataclass, fields
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -11,14 +11,11 @@ import pandas as pd
 from fl_helpers import checks
 from fl_helpers.datasets.dataset import Dataset, make_dataset, refuse_parts
 from fl_helpers.datasets.splits import SPLITS
-from fl_helpers.experiments.prompt import plain_at_the_prompt
-from fl_helpers.files.datasets import read_dataset
-from fl_helpers.files.devices import check_devices, read_devices
-from fl_helpers.files.traces import read_trace
-from fl_helpers.theory.aggregation import RULES, Rule
-from fl_helpers.theory.network import PAPER_NETWORK, Network, check_attempts
-from fl_helpers.theory.problems import ConvexProblem
-from fl_helpers.theory.scheduling import POLICIES, Policy
+from fl_helpers.experiments.display import advice, changes
+from fl_helpers.paper.aggregation import RULES, Rule
+from fl_helpers.paper.network import PAPER_NETWORK, Network, check_attempts
+from fl_helpers.paper.problems import ConvexProblem
+from fl_helpers.paper.scheduling import POLICIES, Policy
 from fl_helpers.training.channels import (
     CHANNELS,
     check_trace,
@@ -30,13 +27,15 @@ from fl_helpers.training.cost import Cost
 from fl_helpers.training.device import Client
 from fl_helpers.training.steps import DECAYS
 from fl_helpers.training.uploads import Server
+from fl_helpers.user.files.datasets import read_dataset
+from fl_helpers.user.files.devices import check_devices, read_devices
+from fl_helpers.user.files.traces import read_trace
 
 BUILT_IN = ("mnist", "synthetic")
 _ADDED = ("decay", "proximal", "server", "client", "cost")
 
 
-@plain_at_the_prompt
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Experiment:
     """The settings of a training run. The defaults are the paper's.
 
@@ -135,6 +134,17 @@ class Experiment:
     centralised: bool = False
     device: str = "cpu"
     label: str | None = None
+
+    def __new__(cls, dataset: Any = "mnist", **settings: Any) -> Self:
+        """Give advice on an unknown setting. `help` shows this short signature, too."""
+        names = [field.name for field in fields(cls)]
+        for name in settings:
+            if name not in names:
+                raise TypeError(f"Experiment has no setting {name!r}. {advice(name, names)}")
+        return super().__new__(cls)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({changes(self)})"
 
     def __post_init__(self) -> None:
         for name, check in _CHECKS.items():

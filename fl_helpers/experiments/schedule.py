@@ -9,15 +9,15 @@ import pandas as pd
 
 from fl_helpers import checks
 from fl_helpers.checks import Floats
-from fl_helpers.files.devices import check_devices, read_devices, sample_counts
-from fl_helpers.own_code.parcel import fresh_copy
+from fl_helpers.paper.cell import Cell
+from fl_helpers.paper.network import PAPER_NETWORK, Network
+from fl_helpers.paper.scheduling import POLICIES, Policy
+from fl_helpers.paper.success import success_probability
+from fl_helpers.paper.variance import aggregation_weights
 from fl_helpers.randomness import stream
-from fl_helpers.theory.cell import Cell
-from fl_helpers.theory.network import PAPER_NETWORK, Network
-from fl_helpers.theory.scheduling import POLICIES, Policy
-from fl_helpers.theory.success import success_probability
-from fl_helpers.theory.variance import aggregation_weights
 from fl_helpers.training.contracts import checked_schedule
+from fl_helpers.user.files.devices import check_devices, read_devices, sample_counts
+from fl_helpers.user.functions.parcel import fresh_copy
 
 UNREACHABLE = 0.01
 

@@ -12,29 +12,28 @@ from fl_helpers.checks import Floats
 from fl_helpers.datasets.builtin import mnist, synthetic
 from fl_helpers.datasets.dataset import Dataset, numbered
 from fl_helpers.datasets.splits import split
-from fl_helpers.experiments.beliefs import (
+from fl_helpers.experiments.channel_checks import (
     divides_by_success,
-    doubt_channel,
     is_belief_read,
     is_users,
 )
 from fl_helpers.experiments.experiment import Experiment
-from fl_helpers.experiments.idle import warn_of_idle_settings
 from fl_helpers.experiments.schedule import UNREACHABLE, check_reach, distances_of, success_of
-from fl_helpers.files.devices import sample_counts
+from fl_helpers.experiments.unused_settings import warn_of_idle_settings
 from fl_helpers.messages import listed, warn
-from fl_helpers.own_code.parcel import fresh_copy
+from fl_helpers.paper.bound import theorem_step_size
+from fl_helpers.paper.cell import Cell
+from fl_helpers.paper.geometry import random_distances, typical_distances
+from fl_helpers.paper.network import Network
+from fl_helpers.paper.problems import ConvexProblem
+from fl_helpers.paper.success import success_probability
 from fl_helpers.randomness import stream
-from fl_helpers.theory.bound import theorem_step_size
-from fl_helpers.theory.cell import Cell
-from fl_helpers.theory.geometry import random_distances, typical_distances
-from fl_helpers.theory.network import Network
-from fl_helpers.theory.problems import ConvexProblem
-from fl_helpers.theory.success import success_probability
 from fl_helpers.training.channels import align_trace, trace_names
 from fl_helpers.training.cost import Airtime, Cost
 from fl_helpers.training.radio import RadioSettings
 from fl_helpers.training.steps import DECAYS, tabulate
+from fl_helpers.user.files.devices import sample_counts
+from fl_helpers.user.functions.parcel import fresh_copy
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,10 +92,8 @@ def prepare(experiment: Experiment) -> Setup:
     batch_size = e.batch_size or ("full" if convex or e.centralised else 64 if digits else 25)
     rate: Any = e.learning_rate
     if callable(rate):
-        rate, e = (
-            tabulate(fresh_copy(rate), e.rounds),
-            replace(e, learning_rate=None),
-        )
+        rate = tabulate(fresh_copy(rate), e.rounds)
+        e = replace(e, learning_rate=None)
     elif rate is None and not convex:
         rate = 1.0 if digits or e.centralised else 0.1
     elif rate is None and e.decay != "inverse":
@@ -230,7 +227,7 @@ def _radio(e: Experiment, p: Floats, names: tuple[str, ...]) -> RadioSettings:
         raise ValueError("split='edge' needs the devices in order, nearest first")
     believed = success if e.assumed in (None, "learnt", "current") else probabilities(e.assumed)
     cell = Cell(p, believed, e.blocks, distances=distances)
-    if min(success.min(), believed.min()) < UNREACHABLE and divides_by_success(e.aggregation, cell):
+    if min(success.min(), believed.min()) < UNREACHABLE and divides_by_success(e):
         if traced and (never := (p > 0) & (success == 0)).any():
             raise ValueError(
                 f"channel never hears device {names[never.argmax()]!r}: its column is 0 in all "
@@ -239,7 +236,8 @@ def _radio(e: Experiment, p: Floats, names: tuple[str, ...]) -> RadioSettings:
             )
         check_reach(np.where(p > 0, success, 1), names)
         checks.reachable(p, believed, "assumed success U")
-    radio = RadioSettings(
+    watched = is_users(e.channel) and e.assumed is None and divides_by_success(e)
+    return RadioSettings(
         cell,
         success,
         e.policy,
@@ -250,8 +248,8 @@ def _radio(e: Experiment, p: Floats, names: tuple[str, ...]) -> RadioSettings:
         learn=e.assumed == "learnt",
         current=e.assumed == "current",
         weight_cap=e.weight_cap,
+        watched_rounds=e.rounds if watched else 0,
     )
-    return replace(radio, warned=doubt_channel(e, radio, names))
 
 
 def _distances(e: Experiment, devices: int) -> Floats | None:

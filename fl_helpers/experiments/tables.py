@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fl_helpers.experiments.cost_totals import BLOCKS_USED
 from fl_helpers.experiments.experiment import Experiment
-from fl_helpers.experiments.ledger import BLOCKS_USED
 from fl_helpers.experiments.setup import Setup
-from fl_helpers.own_code.fingerprint import Fingerprint
+from fl_helpers.paper.network import Network
 from fl_helpers.results.store import digest
-from fl_helpers.theory.network import Network
 from fl_helpers.training.channels import Bursty
 from fl_helpers.training.cost import Airtime
 from fl_helpers.training.servers import Adam, Memory, Momentum
+from fl_helpers.user.functions.fingerprint import Fingerprint
 
 
 def name_of(value: Any, with_class: bool = False) -> str:

@@ -9,10 +9,10 @@ import numpy as np
 
 from fl_helpers import checks
 from fl_helpers.atomic import write_atomically
-from fl_helpers.experiments.copies import parcel_of
 from fl_helpers.experiments.experiment import Experiment
 from fl_helpers.experiments.setup import prepare
 from fl_helpers.experiments.trial import neural_trial
+from fl_helpers.experiments.trial_copy import parcel_of
 
 
 def trained_model(

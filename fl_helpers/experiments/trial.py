@@ -10,24 +10,18 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from fl_helpers.checks import Floats
-from fl_helpers.experiments.copies import own_copy
-from fl_helpers.experiments.ledger import Ledger
+from fl_helpers.experiments.cost_totals import CostTotals
 from fl_helpers.experiments.setup import Setup, is_users
+from fl_helpers.experiments.trial_copy import own_copy
 from fl_helpers.learners.base import Round
 from fl_helpers.learners.convex import ConvexLearner
-from fl_helpers.theory.cell import ModelNeededError
-from fl_helpers.training.algorithm import algorithm1
-from fl_helpers.training.planned import measured, train
+from fl_helpers.paper.cell import ModelNeededError
+from fl_helpers.training.loop import training_rounds
 from fl_helpers.training.radio import Radio, Transmissions
+from fl_helpers.training.vectorised import planned_rounds
 
-METRICS = ("loss", "cross_entropy", "accuracy", "test_accuracy")
-Tick = Callable[[float], None]
-"""Is told the share of the work that is done, as each round begins."""
+MEASURED = ("loss", "cross_entropy", "accuracy", "test_accuracy")
 _one_at_a_time = threading.Lock()
-
-
-def _unheeded(share: float) -> None:
-    pass
 
 
 @contextmanager
@@ -64,79 +58,71 @@ def make_learner(setup: Setup, trial: int) -> Any:
     return neural_learner(task, e.model, e.hidden, e.device, largest)
 
 
-def _step_sizes(setup: Setup, tick: Tick, part: int = 0, parts: int = 1) -> Callable[[int], Floats]:
-    """Every round asks for its step sizes, so this is where it ticks."""
-
-    def step_sizes(index: int) -> Floats:
-        tick((part + index / setup.experiment.rounds) / parts)
-        return setup.step_sizes(index)
-
-    return step_sizes
-
-
 def _training(
-    setup: Setup, radio: Radio, learner: Any, step_sizes: Callable[[int], Floats]
-) -> tuple[Iterator[Transmissions], Ledger]:
-    """A trial's rounds, each of which trains `learner`, and the ledger that counts their cost."""
+    setup: Setup, radio: Radio, learner: Any
+) -> tuple[Iterator[Transmissions], CostTotals]:
+    """A trial's rounds, each of which trains `learner`, and the totals of what they cost."""
     e = setup.experiment
-    ledger = Ledger(setup, e.cost, learner.size)
-    rounds = algorithm1(learner, radio, e.server, step_sizes, e.rounds, e.client)
-    return ledger.counting(rounds), ledger
+    costs = CostTotals(setup, e.cost, learner.size)
+    rounds = training_rounds(learner, radio, e.server, setup.step_sizes, e.rounds, e.client)
+    return costs.counting(rounds), costs
 
 
-def neural_trial(setup: Setup, trial: int, tick: Tick = _unheeded) -> tuple[dict[str, Any], Any]:
+def _measured(
+    learner: Any, rounds: Iterable[object], at: Sequence[int]
+) -> Iterator[dict[str, Any]]:
+    """Go through `rounds`, each of which trains `learner`. Measure first, and after those `at`."""
+    yield learner.evaluate()
+    wanted = set(at)
+    yield from (learner.evaluate() for done, _ in enumerate(rounds, 1) if done in wanted)
+
+
+def neural_trial(setup: Setup, trial: int) -> tuple[dict[str, Any], Any]:
     """Train a neural network. Returns its measurements, and the learner.
 
     Training stops at the first loss that is not finite. From there on the curves are NaN.
     """
     radio, at = Radio(setup.radio, setup.experiment.seed, trial), setup.experiment.evaluated_rounds
-    curves = {name: np.full(len(at), np.nan) for name in METRICS}
+    curves = {name: np.full(len(at), np.nan) for name in MEASURED}
     with _one_thread(), np.errstate(all="ignore"):
         learner = make_learner(setup, trial)
-        rounds, ledger = _training(setup, radio, learner, _step_sizes(setup, tick))
-        for row, (_, measures) in enumerate(measured(learner, rounds, set(at))):
+        rounds, costs = _training(setup, radio, learner)
+        for row, measures in enumerate(_measured(learner, rounds, at)):
             devices = measures["devices"]
             if not np.isfinite(measures["loss"]):
                 devices = {name: values * np.nan for name, values in devices.items()}
                 break
-            for name in METRICS:
+            for name in MEASURED:
                 curves[name][row] = measures[name]
-    curves = {"round": np.array(at), **curves, **ledger.totals()}
+    curves = {"round": np.array(at), **curves, **costs.totals()}
     return {"curves": curves, "devices": devices}, learner
 
 
-def convex_trials(
-    new_copy: Callable[[], Setup], trials: Sequence[int], tick: Tick
-) -> list[dict[str, Any]]:
+def convex_trials(new_copy: Callable[[], Setup], trials: Sequence[int]) -> list[dict[str, Any]]:
     """Train these trials, each with its own copy of one setup, and give the curves of each."""
     e = new_copy().experiment
     with np.errstate(all="ignore"):
         runs = None
         if e.server is None and e.client is None and e.cost is None:
             with suppress(ModelNeededError, _IdleBlocksError):
-                runs = _side_by_side([new_copy() for _ in trials], trials, tick)
+                runs = _side_by_side([new_copy() for _ in trials], trials)
         if runs is None:
-            runs = []
-            for part, trial in enumerate(trials):
-                setup = new_copy()
-                runs.append(
-                    _convex_trial(setup, trial, _step_sizes(setup, tick, part, len(trials)))
-                )
+            runs = [_convex_trial(new_copy(), trial) for trial in trials]
     return [{"round": np.array(e.evaluated_rounds), **curves} for curves in runs]
 
 
-def _convex_trial(setup: Setup, trial: int, step_sizes: Callable[[int], Floats]) -> dict[str, Any]:
+def _convex_trial(setup: Setup, trial: int) -> dict[str, Any]:
     e, learner = setup.experiment, make_learner(setup, trial)
-    rounds, ledger = _training(setup, Radio(setup.radio, e.seed, trial), learner, step_sizes)
-    (curves,) = _by_trial(measured(learner, rounds, set(e.evaluated_rounds)))
-    return curves | ledger.totals()
+    rounds, costs = _training(setup, Radio(setup.radio, e.seed, trial), learner)
+    (curves,) = _by_trial(list(_measured(learner, rounds, e.evaluated_rounds)))
+    return curves | costs.totals()
 
 
 class _IdleBlocksError(Exception):
     """Trials can run side by side only while each uses every block."""
 
 
-def _side_by_side(copies: list[Setup], trials: Sequence[int], tick: Tick) -> list[dict[str, Any]]:
+def _side_by_side(copies: list[Setup], trials: Sequence[int]) -> list[dict[str, Any]]:
     setup, e = copies[0], copies[0].experiment
     plans = [each.radio.plan(e.rounds, e.seed, t) for each, t in zip(copies, trials, strict=True)]
 
@@ -147,12 +133,12 @@ def _side_by_side(copies: list[Setup], trials: Sequence[int], tick: Tick) -> lis
 
     plan = map(stacked, zip(*plans, strict=True))
     learner = ConvexLearner(setup.data, setup.batch_size, e.seed, trials, e.proximal)
-    return _by_trial(train(learner, plan, _step_sizes(setup, tick), set(e.evaluated_rounds)))
+    rounds = planned_rounds(learner, plan, setup.step_sizes)
+    return _by_trial(list(_measured(learner, rounds, e.evaluated_rounds)))
 
 
-def _by_trial(measurements: Iterable[tuple[int, dict[str, Any]]]) -> list[dict[str, Any]]:
+def _by_trial(each: list[dict[str, Any]]) -> list[dict[str, Any]]:
     """A convex learner's measurements as curves. They are NaN where the loss is not finite."""
-    each = [measures for _, measures in measurements]
     columns = {name: np.array([measures[name] for measures in each]) for name in each[0]}
     finite = np.isfinite(columns["loss"])
     columns = {name: np.where(finite, values, np.nan).T for name, values in columns.items()}
@@ -176,7 +162,7 @@ def replay(setup: Setup, trial: int) -> Iterator[tuple[Transmissions, Floats]]:
     radio = Radio(setup.radio, e.seed, trial)
     with nullcontext() if setup.convex else _one_thread(), np.errstate(all="ignore"):
         learner = make_learner(setup, trial)
-        rounds, _ = _training(setup, radio, learner, setup.step_sizes)
+        rounds, _ = _training(setup, radio, learner)
         watched = set(e.evaluated_rounds if e.model else ())  # a user's model sees these passes too
         played = []
         for index in range(e.rounds):

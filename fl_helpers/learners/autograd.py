@@ -10,13 +10,14 @@ from torch import Tensor, nn
 
 from fl_helpers.checks import Floats, Ints
 from fl_helpers.learners.base import Flat, Round
-from fl_helpers.learners.feeding import Feeder
-from fl_helpers.learners.models import seeded, torch_device
-from fl_helpers.learners.state import Buffers, Modes
-from fl_helpers.learners.stock import is_stock
+from fl_helpers.learners.batching import Feeder
+from fl_helpers.learners.models import torch_device
 from fl_helpers.learners.task import Task
-from fl_helpers.learners.tryout import AS_STORED, InputForm
 from fl_helpers.randomness import stream
+from fl_helpers.user.models.model_checks import AS_STORED, InputForm
+from fl_helpers.user.models.seeding import seeded
+from fl_helpers.user.models.standard_layers import is_standard
+from fl_helpers.user.models.state import Buffers, Modes
 
 
 class AutogradLearner:
@@ -30,7 +31,7 @@ class AutogradLearner:
         self.task, self._device = task, torch_device(device)
         self._model, self._modes = model.to(self._device), Modes(model)
         self._modes.train()
-        self._stock, self._feeder = is_stock(model), Feeder(task, model, form, self._device)
+        self._standard, self._feeder = is_standard(model), Feeder(task, model, form, self._device)
         self._parameters = [p for p in model.parameters() if p.requires_grad]
         self.shapes = [tuple(p.shape) for p in self._parameters]
         self._sizes = [p.numel() for p in self._parameters]
@@ -39,7 +40,7 @@ class AutogradLearner:
         self._buffer_changes: dict[int, dict[int, Tensor]] = {}  # by device, in this round
         self._shared: Tensor | None = None  # the flat tensor of which the parameters are views
         # Other models may rebind a parameter's memory, or keep a view of it.
-        self._can_share = self._stock and all(p.dtype == torch.float32 for p in self._parameters)
+        self._can_share = self._standard and all(p.dtype == torch.float32 for p in self._parameters)
 
     def weights(self) -> Flat:
         return self._w.cpu().numpy().copy()
@@ -84,7 +85,7 @@ class AutogradLearner:
             at = self._tensor(v)
             self._put(at)
             self._backward(next(batches))
-            if not self._stock:
+            if not self._standard:
                 self._refuse_rewritten(at)
             return self._gradient(at, self.task.penalty).cpu().numpy()
 
@@ -135,7 +136,7 @@ class AutogradLearner:
     def _local_update(self, index: int, device: int, step_sizes: Floats) -> Tensor:
         """v_k - w, which may stand in the module's own memory until its next use."""
         batches = self.task.batches(index, device, len(step_sizes))
-        with self._training(index, device, torch_only=self._stock):
+        with self._training(index, device, torch_only=self._standard):
             self._put(self._w)
             for rows, step_size in zip(batches, step_sizes, strict=True):
                 self._step(rows, step_size)
@@ -161,7 +162,7 @@ class AutogradLearner:
         rng = stream(self.task.seed, self.task.trial, "dropout", index, device)
         with seeded(rng, self._device, torch_only):
             yield
-        if not self._stock:
+        if not self._standard:
             self._buffer_changes[device] = self._buffers.changes()
 
     @contextmanager
@@ -181,7 +182,7 @@ class AutogradLearner:
 
     def _reset(self) -> None:
         """Training mode, and the global buffers."""
-        if not (self._stock and self._model.training):
+        if not (self._standard and self._model.training):
             self._modes.train()
             self._buffers.restore()
 

@@ -1,4 +1,4 @@
-"""One local step on a model of stock layers: a round's total is one weighted backward pass."""
+"""One local step on a model of standard layers: a round's total is one weighted backward pass."""
 
 import numpy as np
 import torch
@@ -6,11 +6,11 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 
 from fl_helpers.checks import Floats
-from fl_helpers.learners import stock
 from fl_helpers.learners.autograd import AutogradLearner
 from fl_helpers.learners.base import Round
-from fl_helpers.learners.state import Modes
 from fl_helpers.learners.task import CHUNK, Task
+from fl_helpers.user.models.standard_layers import drops_out, is_standard
+from fl_helpers.user.models.state import Modes
 
 
 class BatchedLearner(AutogradLearner):
@@ -39,4 +39,4 @@ class BatchedLearner(AutogradLearner):
 def can_batch(task: Task, model: nn.Module) -> bool:
     """Whether the model is known to treat each sample alone, draw nothing, and keep no state."""
     Modes(model).train()
-    return stock.is_stock(model) and not stock.drops_out(model)
+    return is_standard(model) and not drops_out(model)

@@ -6,11 +6,8 @@ from typing import Any
 
 from fl_helpers.checks import Floats
 from fl_helpers.learners import autograd, batched, mlp, models
-from fl_helpers.learners.released import released_trials_hold
 from fl_helpers.learners.task import Task
 from fl_helpers.randomness import stream
-
-__all__ = ["neural_learner", "released_trials_hold"]
 
 
 def neural_learner(
@@ -22,9 +19,7 @@ def neural_learner(
 ) -> Any:
     """`factory` is None for the paper's model. `largest_steps` are the largest round's steps."""
     rng = stream(task.seed, task.trial, "model")
-    model, form = models.build_with_form(
-        factory or partial(models.paper_mlp, hidden=hidden), task.data, rng
-    )
+    model, form = models.build(factory or partial(models.paper_mlp, hidden=hidden), task.data, rng)
     if device == "cpu":
         if factory is None and mlp.can_train(task, largest_steps):
             return mlp.MLPLearner(task, model)

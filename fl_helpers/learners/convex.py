@@ -8,8 +8,8 @@ import numpy as np
 
 from fl_helpers.checks import Floats, Ints
 from fl_helpers.learners.base import Flat, Round
+from fl_helpers.paper.problems import ConvexProblem
 from fl_helpers.randomness import stream
-from fl_helpers.theory.problems import ConvexProblem
 
 
 class ConvexLearner:

@@ -19,8 +19,8 @@ from torch.nn.functional import cross_entropy
 from fl_helpers.checks import Floats, Ints
 from fl_helpers.learners.autograd import as_float32
 from fl_helpers.learners.base import Flat, Round
+from fl_helpers.learners.forward_backward import backward, forward
 from fl_helpers.learners.inputs import inputs_of, overlaps, product
-from fl_helpers.learners.passes import backward, forward
 from fl_helpers.learners.task import CHUNK, Task
 
 _LOW_RANK_SAMPLES = 128  # past this many earlier samples, a device's own weights are cheaper

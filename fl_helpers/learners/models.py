@@ -1,9 +1,8 @@
-"""The paper's neural network, a small CNN, and how a model is built and seeded."""
+"""The paper's neural network, a small CNN, and how a model is built."""
 
 import math
 import random
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -11,29 +10,9 @@ import torch
 from torch import nn
 
 from fl_helpers.datasets.dataset import Dataset
-from fl_helpers.learners.factory import call
-from fl_helpers.learners.tryout import InputForm, tried_out
-
-
-@contextmanager
-def seeded(
-    rng: np.random.Generator, device: torch.device | None = None, torch_only: bool = False
-) -> Iterator[None]:
-    """Seed the global generators of torch, NumPy and Python inside the block, and no longer."""
-    seed = int(rng.integers(2**63))
-    with ExitStack() as restore:
-        if not torch_only:
-            restore.callback(np.random.set_state, np.random.get_state(legacy=False))
-            restore.callback(random.setstate, random.getstate())
-            np.random.seed(seed >> 31)  # torch takes the low bits, and would give the same numbers
-            random.seed(seed)
-        if device is None or device.type == "cpu":
-            restore.callback(torch.set_rng_state, torch.get_rng_state())
-            torch.default_generator.manual_seed(seed)
-        else:
-            restore.enter_context(torch.random.fork_rng(device_type=device.type))
-            torch.manual_seed(seed)
-        yield
+from fl_helpers.user.models.factory import call
+from fl_helpers.user.models.model_checks import InputForm, tried_out
+from fl_helpers.user.models.seeding import seeded
 
 
 def paper_mlp(
@@ -67,15 +46,10 @@ def small_cnn(shape: Sequence[int], classes: int) -> nn.Sequential:
     )
 
 
-def build(factory: Callable[..., nn.Module], data: Dataset, rng: np.random.Generator) -> nn.Module:
-    """A new model from `factory`, seeded by `rng` and checked on the data."""
-    return build_with_form(factory, data, rng)[0]
-
-
-def build_with_form(
+def build(
     factory: Callable[..., nn.Module], data: Dataset, rng: np.random.Generator
 ) -> tuple[nn.Module, InputForm]:
-    """As `build`, with the form in which the model takes its samples."""
+    """A new model, seeded by `rng` and checked on the data, and the form of its samples."""
     with seeded(rng):
         start = torch.get_rng_state(), np.random.get_state(legacy=False), random.getstate()
 

@@ -6,9 +6,13 @@ from fl_helpers.plot.marks import curves, differences, images, intervals, level,
 from fl_helpers.plot.pictures import class_counts, network_map, round_diagram
 from fl_helpers.plot.reports import comparison, schedule, training
 from fl_helpers.plot.saving import save
-from fl_helpers.plot.style import legend, panels, use_style
+from fl_helpers.plot.style import KNOWN, OTHERS, legend, look, panels, use_style
+from fl_helpers.results.scores import METRIC_NAMES
 
 __all__ = [
+    "KNOWN",
+    "METRIC_NAMES",
+    "OTHERS",
     "animate",
     "class_counts",
     "comparison",
@@ -20,6 +24,7 @@ __all__ = [
     "legend",
     "level",
     "line",
+    "look",
     "network_map",
     "panels",
     "points",

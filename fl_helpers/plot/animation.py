@@ -18,15 +18,14 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from fl_helpers.atomic import write_atomically
-from fl_helpers.experiments.study import Study
-from fl_helpers.plot.saving import save
+from fl_helpers.plot.saving import Origin, save
 
 Show = Callable[[int], Sequence[Artist]]
 
 _FRAME_MS, _LAST_FRAME_MS = 400, 3000
 
 
-def animate(figure: Figure, show: Show, frames: Sequence[int], name: str, study: Study) -> None:
+def animate(figure: Figure, show: Show, frames: Sequence[int], name: str, study: Origin) -> None:
     """Save a figure as `save` does, but with a PNG that moves, and play it in the notebook.
 
     The PDF holds the last frame. So does the PNG, in a viewer that cannot play it.

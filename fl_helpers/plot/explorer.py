@@ -63,9 +63,8 @@ def explore(draw: Callable[..., None], **controls: Any) -> None:
 
 def render(draw: Callable[..., None], **values: Any) -> bytes:
     figure = Figure(figsize=(WIDTH, _HEIGHT))
-    ax = figure.add_axes(
-        (0.1, 0.18, 0.6, 0.76)
-    )  # fixed margins: a layout pass would double the time
+    # The margins are fixed, since a layout pass would double the time.
+    ax = figure.add_axes((0.1, 0.18, 0.6, 0.76))
     draw(ax, **values)
     legend(ax)
     content = io.BytesIO()

@@ -9,39 +9,46 @@ from matplotlib.figure import Figure
 from fl_helpers.plot.marks import curves, intervals, line, points
 from fl_helpers.plot.reports import log_axis, scale_axes
 from fl_helpers.plot.style import WIDTH, legend, share_looks
-from fl_helpers.results.comparison import LEAST_GAP, Comparison
+from fl_helpers.results.scores import LEAST_GAP
 from fl_helpers.results.summary import summarise
 
 
-def draw(result: Comparison, along: str) -> Figure:
-    table, metric = result.table.drop(result.reference), result.metric
-    tuned = len(result.grids) > 0
-    figure, axes = _layout(tuned, len(table), result.reference)
+def draw(
+    reported: pd.DataFrame,
+    grids: pd.DataFrame,
+    table: pd.DataFrame,
+    metric: str,
+    reference: str,
+    along: str,
+) -> Figure:
+    """The arguments are the attributes of a `Comparison`, with its curves as `reported`."""
+    table, tuned = table.drop(reference), len(grids) > 0
+    figure, axes = _layout(tuned, len(table), reference)
     share_looks(axes)
-    summary = _summary(result, along)
+    summary = _summary(reported, metric, along)
     curves(axes[0], summary)
     for band in axes[0].collections:
         band.set_alpha(0.09)  # many overlap
     scale_axes(axes[0], metric, summary)
     if tuned:
-        _grids(axes[1], result)
+        _grids(axes[1], grids, "Optimality gap" if "gap" in reported else "Global loss")
     if len(table):
-        _intervals(axes[-1], result)
+        _intervals(axes[-1], table, metric)
     legend(figure)
     return figure
 
 
-def _summary(result: Comparison, along: str) -> pd.DataFrame:
+def _summary(reported: pd.DataFrame, metric: str, along: str) -> pd.DataFrame:
     """Gaps span powers of ten, so they are averaged geometrically."""
-    if result.metric != "gap":
-        return summarise(result.curves, result.metric, along=along)
-    logs = np.log(result.curves["gap"].clip(lower=LEAST_GAP))
-    summary = summarise(result.curves.assign(gap=logs), "gap", along=along)
+    if metric != "gap":
+        return summarise(reported, metric, along=along)
+    logs = np.log(reported["gap"].clip(lower=LEAST_GAP))
+    summary = summarise(reported.assign(gap=logs), "gap", along=along)
     return summary.assign(**{name: np.exp(summary[name]) for name in ("mean", "low", "high")})
 
 
-def _grids(ax: Axes, result: Comparison) -> None:
-    for name, grid in result.grids.groupby("method", sort=False):
+def _grids(ax: Axes, grids: pd.DataFrame, measure: str) -> None:
+    for name, grid in grids.groupby("method", sort=False):
         line(ax, grid["step"], grid["loss"], f"{name}", marker=".")
         best = grid[grid["chosen"]]
         points(ax, best["step"], best["loss"], like=f"{name}", markersize=7, fillstyle="none")
@@ -49,21 +56,20 @@ def _grids(ax: Axes, result: Comparison) -> None:
             colour, top = ax.lines[-1].get_color(), ax.get_xaxis_transform()
             ax.plot(step, 0.97, "x", color=colour, markersize=4, transform=top)
     ax.set(xscale="log", xlabel="Step (circle: chosen; cross: diverged)")
-    steps = sorted(set(result.grids["step"]))
+    steps = sorted(set(grids["step"]))
     steps = steps[:: 1 + len(steps) // 5]
     ax.set_xticks(steps, [f"{step:.2g}" for step in steps])
     ax.set_xticks([], minor=True)
-    ax.set_ylabel("Optimality gap" if "gap" in result.curves else "Global loss")
-    if result.grids["loss"].notna().any():
-        log_axis(ax, result.grids["loss"].max() / result.grids["loss"].min())
+    ax.set_ylabel(measure)
+    if grids["loss"].notna().any():
+        log_axis(ax, grids["loss"].max() / grids["loss"].min())
 
 
-def _intervals(ax: Axes, result: Comparison) -> None:
-    table = result.table.drop(result.reference)
+def _intervals(ax: Axes, table: pd.DataFrame, metric: str) -> None:
     ends, label = table[["difference", "low", "high"]], "Difference"
-    if result.metric.endswith("accuracy"):
+    if metric.endswith("accuracy"):
         ends, label = 100 * ends, "Difference in points"
-    elif result.metric == "gap":
+    elif metric == "gap":
         ends = np.log10(table[["ratio", "ratio_low", "ratio_high"]])
         label = "Ratio, in powers of ten,"
     intervals(ax, {f"{method}": tuple(row) for method, row in ends.iterrows()})

@@ -80,10 +80,8 @@ def round_diagram(
         ax.annotate("", end.get_position(), start.get_position(), arrowprops=style | patches)
         enter(ax, name, ax.plot([], [], color=colour, linestyle=dashes)[0])
 
-    before, after = (
-        node(0.3, middle, "Base station\n$w_t$"),
-        node(9.8, middle, "Base station\n$w_{t+E}$"),
-    )
+    before = node(0.3, middle, "Base station\n$w_t$")
+    after = node(9.8, middle, "Base station\n$w_{t+E}$")
     for lane, (k, heard, weight) in enumerate(zip(devices, arrived, weights, strict=True)):
         texts = f"Device {k}", f"$v^{{{k}}}_{{t+1}}$", r"$\cdots$", f"$v^{{{k}}}_{{t+E}}$"
         chain = [node(x, lane, text) for x, text in zip((2.7, 4.2, 5.3, 6.4), texts, strict=True)]

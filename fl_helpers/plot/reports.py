@@ -16,7 +16,7 @@ from matplotlib.ticker import (
 
 from fl_helpers.plot.marks import axis_of, curves, differences, level, note
 from fl_helpers.plot.style import BLUE, enter, legend, panels, share_looks
-from fl_helpers.results.comparison import METRIC_NAMES
+from fl_helpers.results.scores import METRIC_NAMES
 from fl_helpers.results.summary import summarise
 
 _NAMED_DEVICES = 40

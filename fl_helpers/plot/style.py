@@ -10,19 +10,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fl_helpers import checks
-from fl_helpers.results.comparison import METRIC_NAMES
+from fl_helpers.results.scores import METRIC_NAMES
 
 WIDTH = 7.2  # inches: both columns of a journal page
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
-BLUE, ORANGE, GREEN, RED, PURPLE, SKY = (
-    "#0072B2",
-    "#E69F00",
-    "#009E73",
-    "#D55E00",
-    "#CC79A7",
-    "#56B4E9",
-)
+BLUE, ORANGE, GREEN = "#0072B2", "#E69F00", "#009E73"
+RED, PURPLE, SKY = "#D55E00", "#CC79A7", "#56B4E9"
 BLACK, GREY, WINE, OLIVE, FOREST = "#000000", "#777777", "#882255", "#999933", "#276419"
 _DASH_DOT_DOT = (0, (4, 1, 1, 1, 1, 1))
 
@@ -47,7 +41,7 @@ OTHERS: list[tuple[str, Any]] = [
     ("#AA4499", _DASH_DOT_DOT), ("#6699CC", (0, (6, 1))), ("#555555", (0, (2, 1))),
     ("#EE7733", "-"),
 ]  # fmt: skip
-METRICS = METRIC_NAMES
+METRICS = METRIC_NAMES  # the name by which earlier notebooks import it
 
 
 _fixed_looks: dict[str, tuple[str, Any]] = {}
@@ -130,10 +124,8 @@ def legend(target: Figure | Axes, columns: int | None = None) -> None:
     entries = {name: artist for ax in axes for name, artist in vars(ax).get("_entries", {}).items()}
     if not entries:
         return
-    handles, names = (
-        list(entries.values()),
-        [f" {name}" for name in entries],
-    )  # "_x" would be hidden
+    handles = list(entries.values())
+    names = [f" {name}" for name in entries]  # without the space, "_x" would be hidden
     if isinstance(target, Figure):
         fits = max(1, 105 // (9 + max(map(len, names))))
         rows = -(-len(names) // fits)

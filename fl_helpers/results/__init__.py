@@ -1,1 +1,4 @@
-"""What runs leave behind: the store, summaries and exports."""
+"""What runs leave behind: the store of finished trials, and statistics over their tables.
+
+Nothing here trains or draws.
+"""

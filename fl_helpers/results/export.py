@@ -6,7 +6,7 @@ import os
 import pandas as pd
 
 from fl_helpers.atomic import write_atomically
-from fl_helpers.files.formulas import guard
+from fl_helpers.user.files.formulas import guard
 
 
 def write_csv(table: pd.DataFrame | pd.Series, path: str | os.PathLike[str]) -> None:

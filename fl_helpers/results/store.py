@@ -115,8 +115,7 @@ class Store:
             return
         record = {"format": FORMAT, "key": key, "trial": trial, "settings": settings}
         record["versions"] = result["versions"]
-        if result.get("own_generator"):
-            record["own_generator"] = True
+        record |= {name: result[name] for name in ("own_generator", "warnings") if result.get(name)}
         for section in _SECTIONS:
             record[section] = {
                 name: [value if np.isfinite(value) else None for value in values.tolist()]

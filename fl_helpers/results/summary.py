@@ -186,10 +186,8 @@ def average(
     def mean(values: np.ndarray, clock: np.ndarray) -> float:
         if np.isfinite(end):
             times = np.append(clock[clock < end], end)
-            values, clock = (
-                np.append(values[clock < end], at_times(times[-1:], clock, values)),
-                times,
-            )
+            values = np.append(values[clock < end], at_times(times[-1:], clock, values))
+            clock = times
         return np.trapezoid(values, clock) / np.ptp(clock) if np.ptp(clock) else values[0]
 
     columns = _checked_columns(curves, by, along)

@@ -19,7 +19,7 @@ def in_words(value: Interval, spec: str = "+.3f") -> str:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class Judgement:
     """Intervals that hold together at 95%. `enough` is whether the runs may decide anything."""
 
     intervals: dict[str, Interval]
@@ -46,13 +46,16 @@ class Comparison:
         return text
 
 
-def compare(differences: Mapping[str, ArrayLike], enough: bool = True) -> Comparison:
+def judge(differences: Mapping[str, ArrayLike], enough: bool = True) -> Judgement:
     """Student's t intervals for the named differences, widened by Bonferroni's correction.
 
     Fewer than five trials decide nothing, and neither does a run for which `enough` is False.
     """
     level = 1 - 0.05 / len(differences)
-    return Comparison(
+    return Judgement(
         {name: interval(values, level) for name, values in differences.items()},
         enough and all(np.size(values) >= FEW_TRIALS for values in differences.values()),
     )
+
+
+compare, Comparison = judge, Judgement  # the names by which earlier notebooks import them

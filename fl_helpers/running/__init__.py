@@ -1,1 +1,4 @@
-"""Running experiments: keys, workers and progress. Start with `runner.py`."""
+"""Running many trials: their keys in the store, workers, the cluster, and the progress bar.
+
+Start with `runner.py`.
+"""

@@ -5,17 +5,15 @@ import uuid
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 
 import cloudpickle
-from distributed import Client, Future, WorkerPlugin, as_completed, get_worker
+from distributed import Client, Future, WorkerPlugin, as_completed
 
 from fl_helpers.running import workers
-from fl_helpers.running.progress import TrialProgress
 from fl_helpers.version import __version__
 
-_TOPIC = "fl-helpers-progress"
-_SECONDS_BETWEEN_TICKS = 1
 _SECONDS_BETWEEN_HEADCOUNTS = 5
 
 
@@ -26,9 +24,7 @@ class ImportFirst(WorkerPlugin):
     """
 
 
-def on_dask(
-    jobs: Sequence[workers.Job], data: Sequence[Any], address: str, progress: TrialProgress
-) -> workers.Results:
+def on_dask(jobs: Sequence[workers.Job], data: Sequence[Any], address: str) -> workers.Finished:
     """Like `on_this_machine`. Results come back here, so workers need no shared disk."""
     try:
         client = Client(address, timeout=10, set_as_default=False)
@@ -36,37 +32,26 @@ def on_dask(
         raise ValueError(f"scheduler {address!r} could not be reached: {error}") from None
     run = uuid.uuid4().hex
 
-    def note_share(event: tuple[float, Any]) -> None:
-        whose, index, share = event[1]
-        if whose == run:
-            progress.shares[index] = share
-
     with client, warnings.catch_warnings():
-        count = _checked_workers(client)
+        _check_workers(client)
         with _plugged_in(client, f"fl-helpers-{run}"):
-            client.subscribe_topic(_TOPIC, note_share)
-            progress.start(count or 1)
             # Sent as a task, not scattered: the scheduler can then replace it if every worker dies.
             warnings.filterwarnings("ignore", "Sending large graph")
             shared = {
                 key: client.submit(cloudpickle.loads, cloudpickle.dumps(each), key=f"{run}-{key}")
                 for key, each in {id(each): each for each in data}.items()
             }
+            submit, ours = partial(client.submit, workers.work, pure=False), workers.release()
             futures = [
-                client.submit(
-                    _work_there,
-                    *(run, index, *job, shared[id(data[index])], workers.release()),
-                    pure=False,
-                    priority=-index,
-                )
+                submit(index, job, shared[id(data[index])], ours, priority=-index)
                 for index, job in enumerate(jobs)
             ]
             for future in _as_they_end(futures, client, address):
                 yield future.result()
 
 
-def _checked_workers(client: Client) -> int:
-    """How many there are. One that joins later checks itself, before its first trial."""
+def _check_workers(client: Client) -> None:
+    """A worker that joins later checks itself, before its first trial."""
     ours = workers.release() | {"fl-helpers": __version__}
     found: Any = client.get_versions(packages=["fl_helpers"])
     for address, versions in found["workers"].items():
@@ -74,7 +59,6 @@ def _checked_workers(client: Client) -> int:
         if installed := versions["packages"].get("fl_helpers"):
             theirs["fl-helpers"] = installed
         workers.check_release(theirs, ours, f"the Dask worker {address}")
-    return len(found["workers"])
 
 
 @contextmanager
@@ -105,17 +89,3 @@ def _as_they_end(futures: list[Future], client: Client, address: str) -> Iterato
                 )
             warned = empty
         time.sleep(0.02)
-
-
-def _work_there(
-    run: str, index: int, content: bytes, trial: int, followed: bool, data: Any, callers: Any
-) -> tuple[int, dict[str, Any]]:
-    worker, due = get_worker(), 0.0
-
-    def tick(share: float) -> None:
-        nonlocal due
-        if share and time.monotonic() >= due:
-            due = time.monotonic() + _SECONDS_BETWEEN_TICKS
-            worker.log_event(_TOPIC, (run, index, share))
-
-    return index, workers.work(workers.Job(content, trial, followed), data, callers, tick)

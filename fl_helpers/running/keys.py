@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from fl_helpers.experiments.copies import functions_of
+from fl_helpers.compat.released_keys import ReleasedFingerprint
 from fl_helpers.experiments.experiment import Experiment
 from fl_helpers.experiments.setup import Setup
-from fl_helpers.own_code.fingerprint import Fingerprint, OpaqueError
-from fl_helpers.own_code.parcel import Hashes, Parcel
-from fl_helpers.own_code.released import ReleasedFingerprint
+from fl_helpers.experiments.trial_copy import functions_of
+from fl_helpers.paper.network import Network
 from fl_helpers.results.store import digest
-from fl_helpers.theory.network import Network
 from fl_helpers.training.channels import Bursty
 from fl_helpers.training.servers import Adam, Memory, Momentum
+from fl_helpers.user.functions.fingerprint import Fingerprint, OpaqueError
+from fl_helpers.user.functions.parcel import Hashes, Parcel
 
 NUMERICS_VERSION = 1
 """Raise it when a fix changes results, so that older trials are computed again."""

@@ -15,23 +15,22 @@ import pandas as pd
 
 from fl_helpers import checks
 from fl_helpers.experiments import tables
-from fl_helpers.experiments.copies import functions_of
-from fl_helpers.experiments.costs import check_cost, with_cost
+from fl_helpers.experiments.cost_columns import check_cost, with_cost
 from fl_helpers.experiments.experiment import Experiment
 from fl_helpers.experiments.trial import convex_trials
-from fl_helpers.own_code.generators import DrawWatch
+from fl_helpers.experiments.trial_copy import functions_of, own_copy
+from fl_helpers.paper.problems import Logistic, Quadratic
 from fl_helpers.results.store import Store
 from fl_helpers.results.summary import blown_up
 from fl_helpers.running import workers
-from fl_helpers.running.keyed import KeyedExperiment
-from fl_helpers.running.memory import check_memory
-from fl_helpers.running.progress import TrialProgress
+from fl_helpers.running.prepared import PreparedExperiment
+from fl_helpers.running.progress import Progress
 from fl_helpers.running.trial_warnings import WarnOnce, noting
-from fl_helpers.theory.problems import Logistic, Quadratic
+from fl_helpers.user.functions.generators import DrawWatch
 
 _CONVEX_BATCH = 100  # trials side by side
 
-Results = dict[KeyedExperiment, dict[int, dict[str, Any]]]
+Results = dict[PreparedExperiment, dict[int, dict[str, Any]]]
 
 
 class DivergenceWarning(UserWarning):
@@ -90,35 +89,36 @@ def run_quietly(
     given = list(experiments) if isinstance(experiments, Iterable) else [experiments]
     try:
         with noting() as notes:  # many experiments share their settings, and so their warnings
-            listed = [KeyedExperiment.of(e) for e in given]
+            listed = [PreparedExperiment.of(e) for e in given]
     finally:  # a warning may explain an error
         warn_once(notes)
     if not listed:
         raise ValueError("experiments is empty")
-    if by_device and any(keyed.setup.convex for keyed in listed):
+    if by_device and any(each.setup.convex for each in listed):
         raise ValueError("by_device needs a dataset; for a convex problem use its local_losses")
-    for keyed in listed:
-        check_cost(keyed.setup)
-    distinct = {_work_of(keyed): keyed for keyed in listed}
-    results = _load([keyed for keyed in distinct.values() if not keyed.setup.convex], trials, kept)
+    for each in listed:
+        check_cost(each.setup)
+    distinct = {_work_of(each): each for each in listed}
+    results = _load([each for each in distinct.values() if not each.setup.convex], trials, kept)
     loaded = sum(map(len, results.values()))
     _train(results, trials, kept, jobs, scheduler, warn_once)
-    rows = _convex([keyed for keyed in distinct.values() if keyed.setup.convex], trials, warn_once)
-    for keyed, by_trial in results.items():
+    rows = _convex([each for each in distinct.values() if each.setup.convex], trials, warn_once)
+    for each, by_trial in results.items():
         in_order = [by_trial[trial] for trial in range(trials)]
         if any(result.get("own_generator") for result in in_order):
-            warn_once.of_own_generator(functions_of(keyed.setup))
-        rows[keyed] = (
-            tables.device_rows(keyed.setup, in_order)
+            warn_once.of_own_generator(functions_of(each.setup))
+        warn_once.of_stored(text for result in in_order for text in result.get("warnings", ()))
+        rows[each] = (
+            tables.device_rows(each.setup, in_order)
             if by_device
             else tables.curve_rows([result["curves"] for result in in_order])
         )
-    labels = tables.labels([keyed.setup for keyed in listed], [keyed.key for keyed in listed])
+    labels = tables.labels([each.setup for each in listed], [each.key for each in listed])
     frames = []
-    for keyed, label in zip(listed, labels, strict=True):
-        own = rows[distinct[_work_of(keyed)]]
-        own = own if by_device else with_cost(own, keyed.setup)
-        frames.append(tables.with_settings(own, keyed.setup, keyed.key, label))
+    for each, label in zip(listed, labels, strict=True):
+        own = rows[distinct[_work_of(each)]]
+        own = own if by_device else with_cost(own, each.setup)
+        frames.append(tables.with_settings(own, each.setup, each.key, label))
     return frames, Counter(loaded=loaded, computed=len(distinct) * trials - loaded)
 
 
@@ -130,11 +130,11 @@ def _store(store: Any, fresh: bool | datetime) -> Store:
     return Store(store, fresh)
 
 
-def _work_of(keyed: KeyedExperiment) -> tuple[str, object]:
+def _work_of(each: PreparedExperiment) -> tuple[str, object]:
     """Equal for experiments with the same results. A key holds no code of a user's own problem."""
-    data = keyed.setup.data
-    own = keyed.setup.convex and type(data) not in (Quadratic, Logistic)
-    return keyed.key, id(data) if own else type(data)
+    data = each.setup.data
+    own = each.setup.convex and type(data) not in (Quadratic, Logistic)
+    return each.key, id(data) if own else type(data)
 
 
 def _warn_of_divergence(frame: pd.DataFrame) -> None:
@@ -147,12 +147,12 @@ def _warn_of_divergence(frame: pd.DataFrame) -> None:
         warnings.warn(message, DivergenceWarning, stacklevel=4)
 
 
-def _load(listed: list[KeyedExperiment], trials: int, store: Store) -> Results:
-    results: Results = {keyed: {} for keyed in listed}
-    for keyed in listed:
+def _load(listed: list[PreparedExperiment], trials: int, store: Store) -> Results:
+    results: Results = {each: {} for each in listed}
+    for each in listed:
         for trial in range(trials):
-            if record := keyed.load(store, trial):
-                results[keyed][trial] = record
+            if record := each.load(store, trial):
+                results[each][trial] = record
     return results
 
 
@@ -165,59 +165,52 @@ def _train(
     warn_once: WarnOnce,
 ) -> None:
     """Add the trials that are missing, and save each as it arrives."""
-    seconds = {keyed: keyed.seconds() for keyed in results}
-    missing = [
-        (keyed, trial)
-        for keyed in sorted(results, key=lambda keyed: -seconds[keyed])  # long first: end together
-        for trial in range(trials)
-        if trial not in results[keyed]
-    ]
+    longest_first = sorted(results, key=lambda each: -each.work)  # so that workers end together
+    missing = [(each, t) for each in longest_first for t in range(trials) if t not in results[each]]
     if not missing:
         return
-    store.check_writable([(keyed.key, trial) for keyed, trial in missing if keyed.identity])
+    store.check_writable([(each.key, trial) for each, trial in missing if each.identity])
     work = [workers.Job(e.parcel.content, trial, bool(e.identity)) for e, trial in missing]
-    data = [keyed.setup.data for keyed, _ in missing]
-    progress = TrialProgress([seconds[keyed] for keyed, _ in missing], [1] * len(missing))
+    data = [each.setup.data for each, _ in missing]
+    progress = Progress([each.work for each, _ in missing], [1] * len(missing))
     if not scheduler:
-        check_memory(dict(missing), min(jobs, len(missing)))
-        source = workers.on_this_machine(work, data, jobs, progress)
+        source = workers.on_this_machine(work, data, jobs)
     elif find_spec("distributed"):
         from fl_helpers.running.cluster import on_dask
 
-        source = on_dask(work, data, scheduler, progress)
+        source = on_dask(work, data, scheduler)
     else:
         raise ValueError("scheduler needs Dask: pip install distributed")
     with progress, closing(source):
         for index, result in source:
-            keyed, trial = missing[index]
-            results[keyed][trial] = result
-            if keyed.identity:
-                settings = keyed.identity | {"dataset": keyed.setup.data.name}
-                store.save(keyed.key, trial, settings, result)
-            progress.finished[index] = True
+            each, trial = missing[index]
+            results[each][trial] = result
+            if each.identity:
+                settings = each.identity | {"dataset": each.setup.data.name}
+                store.save(each.key, trial, settings, result)
+            progress.finished(index)
             warn_once(result["notes"])
 
 
 def _convex(
-    listed: list[KeyedExperiment], trials: int, warn_once: WarnOnce
-) -> dict[KeyedExperiment, pd.DataFrame]:
+    listed: list[PreparedExperiment], trials: int, warn_once: WarnOnce
+) -> dict[PreparedExperiment, pd.DataFrame]:
     batches = [
-        (keyed, range(trials)[first : first + _CONVEX_BATCH])
-        for keyed in listed
+        (each, range(trials)[first : first + _CONVEX_BATCH])
+        for each in listed
         for first in range(0, trials, _CONVEX_BATCH)
     ]
-    if not batches:
-        return {}
-    parts: dict[KeyedExperiment, list[dict[str, Any]]] = {keyed: [] for keyed in listed}
-    seconds = [keyed.seconds(len(batch)) for keyed, batch in batches]
-    with TrialProgress(seconds, [len(batch) for _, batch in batches]) as progress:
-        progress.start(cores=1)
-        for index, (keyed, batch) in enumerate(batches):
-            tick, watch = partial(progress.shares.__setitem__, index), DrawWatch()
+    parts: dict[PreparedExperiment, list[dict[str, Any]]] = {each: [] for each in listed}
+    sizes = [len(batch) for _, batch in batches]
+    with Progress([each.work * len(batch) for each, batch in batches], sizes) as progress:
+        for index, (each, batch) in enumerate(batches):
+            watch = DrawWatch()
             with noting() as notes:
-                parts[keyed] += convex_trials(partial(keyed.copy, watch), batch, tick)
-            progress.finished[index] = True
+                parts[each] += convex_trials(
+                    partial(own_copy, each.setup, each.parcel, watch), batch
+                )
+            progress.finished(index)
             warn_once(notes)
             if watch.saw_draws():
-                warn_once.of_own_generator(functions_of(keyed.setup))
-    return {keyed: tables.curve_rows(each) for keyed, each in parts.items()}
+                warn_once.of_own_generator(functions_of(each.setup))
+    return {each: tables.curve_rows(curves) for each, curves in parts.items()}

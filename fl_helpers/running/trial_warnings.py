@@ -58,8 +58,13 @@ class WarnOnce:
             "Draw from a generator that is seeded for each trial: "
             f"{', '.join(sources or _GENERATORS.values())}."
         )
-        if self._is_new(InputWarning, text):
-            warn(text)
+        self.of_stored([text])
+
+    def of_stored(self, texts: Iterable[str]) -> None:
+        """The package's own warnings, which a trial keeps so that they are given when it loads."""
+        for text in texts:
+            if self._is_new(InputWarning, text):
+                warn(text)
 
     def _is_new(self, category: type[Warning], text: str) -> bool:
         is_new = (category.__name__, text) not in self._told

@@ -3,29 +3,26 @@
 import os
 import signal
 import sys
-import tempfile
 import threading
 import time
 import warnings
 from collections.abc import Generator, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
-from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import joblib
-import numpy as np
 
-from fl_helpers.experiments.trial import Tick, neural_trial
-from fl_helpers.own_code import packing
-from fl_helpers.own_code.generators import DrawWatch
+from fl_helpers.experiments.trial import neural_trial
+from fl_helpers.messages import InputWarning
 from fl_helpers.results.store import package_versions
 from fl_helpers.running import keys
-from fl_helpers.running.progress import TrialProgress
 from fl_helpers.running.trial_warnings import noting
+from fl_helpers.user.functions import packing
+from fl_helpers.user.functions.generators import DrawWatch
 
-Results = Generator[tuple[int, dict[str, Any]], None, None]
+Finished = Generator[tuple[int, dict[str, Any]], None, None]
+"""The index and the result of each job, in the order in which the jobs end."""
 _one_job = threading.RLock()  # warnings and imports belong to the process
 _generation = 0
 
@@ -53,24 +50,26 @@ def check_release(theirs: dict[str, str], ours: dict[str, str], who: str = "a wo
             )
 
 
-def work(job: Job, data: Any, callers: dict[str, str], tick: Tick) -> dict[str, Any]:
+def work(index: int, job: Job, data: Any, callers: dict[str, str]) -> tuple[int, dict[str, Any]]:
+    """Train one trial, in whichever process this is. `callers` is the caller's `release()`."""
     check_release(release(), callers)
     imports = nullcontext() if job.followed else packing.forgetting_imports()
     watch = DrawWatch()
     with _one_job, imports, noting() as notes:
         setup = replace(packing.unpack(job.content, watch), data=data)
-        result, _ = neural_trial(setup, job.trial, tick)
-    about = {"versions": package_versions(), "notes": notes, "own_generator": watch.saw_draws()}
-    return result | about
+        result, _ = neural_trial(setup, job.trial)
+    return index, result | {
+        "versions": package_versions(),
+        "notes": notes,
+        "warnings": [note.text for note in notes if note.category is InputWarning],
+        "own_generator": watch.saw_draws(),
+    }
 
 
-def on_this_machine(
-    jobs: Sequence[Job], data: Sequence[Any], cores: int, progress: TrialProgress
-) -> Results:
+def on_this_machine(jobs: Sequence[Job], data: Sequence[Any], cores: int) -> Finished:
     """Yield (index, result) as jobs finish. Closing the generator stops the workers.
 
-    joblib writes each array to one memory-mapped file, which all workers and jobs share. The
-    workers write how far they have got to another.
+    joblib writes each array to one memory-mapped file, which all workers and jobs share.
     """
     global _generation
     # Workers that are already running have the environment, path and modules of an earlier time.
@@ -79,7 +78,7 @@ def on_this_machine(
     with joblib.parallel_config(
         "loky",
         inner_max_num_threads=1,
-        initializer=_end_with_parent,
+        initializer=end_with_parent,
         initargs=(os.getpid(), _generation),
     ):
         parallel = joblib.Parallel(
@@ -88,33 +87,17 @@ def on_this_machine(
             batch_size=1,
             max_nbytes="64K",
         )
-    with (
-        tempfile.TemporaryDirectory(prefix="fl-helpers-", ignore_cleanup_errors=True) as folder,
-        warnings.catch_warnings(),
-    ):
+    with warnings.catch_warnings():
         # joblib's notes that it cancelled jobs, or replaced a worker that grew as it met new data
         warnings.filterwarnings("ignore", module="joblib")
-        shares = Path(folder, "shares")
-        shares.write_bytes(bytes(8 * len(jobs)))  # written out, so that a full disk fails here
-        progress.shares = np.memmap(shares, float, "r")
-        progress.start(min(cores, joblib.cpu_count()))
-        try:
-            yield from parallel(
-                joblib.delayed(_work_here)(index, job, data[index], release(), shares)
-                for index, job in enumerate(jobs)
-            )
-        finally:
-            progress.shares = np.array(progress.shares)  # Windows cannot remove a mapped file
+        yield from parallel(
+            joblib.delayed(work)(index, job, data[index], release())
+            for index, job in enumerate(jobs)
+        )
 
 
-def _work_here(
-    index: int, job: Job, data: Any, callers: dict[str, str], shares: Path
-) -> tuple[int, dict[str, Any]]:
-    return index, work(job, data, callers, partial(np.memmap(shares, float).__setitem__, index))
-
-
-def _end_with_parent(parent: int, generation: int) -> None:
-    """End this worker when its parent dies, even by SIGKILL.
+def end_with_parent(parent: int, generation: int = 0) -> None:
+    """End this worker when its parent dies, even by SIGKILL. A new `generation` gets new workers.
 
     Ctrl-C is left to the parent, which stops the workers. In a worker it could land in one of
     joblib's finalisers, and print a traceback.

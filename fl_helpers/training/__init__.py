@@ -1,6 +1,5 @@
-"""Algorithm 1 and its five seams. Start with `algorithm.py`."""
+"""The general round, in which each step may be a user's function.
 
-from fl_helpers.learners.base import Learner
-from fl_helpers.training.planned import train
-
-__all__ = ["Learner", "train"]
+`loop.py` goes through the round's six steps: channel, policy, rule, client, server and cost. The
+other files hold what each step sees. For the paper's algorithm alone, read `paper/algorithm.py`.
+"""

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from fl_helpers import checks
 from fl_helpers.checks import Bools, Floats
-from fl_helpers.theory.cell import Cell
+from fl_helpers.paper.cell import Cell
 
 CHANNELS = ("coin", "simulated", "deployed")
 _CLOCKS = ("round", "rounds", "step", "slot", "t", "time", "timestamp", "seconds")

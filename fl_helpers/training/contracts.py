@@ -7,7 +7,7 @@ import numpy as np
 from fl_helpers import checks
 from fl_helpers.checks import Bools, Floats, Ints
 from fl_helpers.learners.base import Flat
-from fl_helpers.theory.cell import Cell
+from fl_helpers.paper.cell import Cell
 
 
 def checked_schedule(result: Any, cell: Cell) -> tuple[Ints, Floats]:

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from fl_helpers import checks
 from fl_helpers.checks import Bools, Ints
-from fl_helpers.theory.cell import Cell
-from fl_helpers.theory.network import Network
+from fl_helpers.paper.cell import Cell
+from fl_helpers.paper.network import Network
 
 
 class Traffic(NamedTuple):

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from fl_helpers.checks import Floats
 from fl_helpers.learners.base import Flat, Learner, layers_of
+from fl_helpers.paper.cell import Cell
 from fl_helpers.randomness import stream
-from fl_helpers.theory.cell import Cell
 from fl_helpers.training.contracts import checked_model
 from fl_helpers.training.radio import Transmissions
 

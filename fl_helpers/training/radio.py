@@ -1,6 +1,5 @@
 """The radio side of a round. Channel, policy and rule turn each round into plain numbers."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,14 +10,14 @@ import numpy as np
 from fl_helpers import checks
 from fl_helpers.checks import Bools, Floats, Ints
 from fl_helpers.learners.base import Round
+from fl_helpers.messages import warn
+from fl_helpers.paper.aggregation import RULES, Rule, Update
+from fl_helpers.paper.cell import Cell
+from fl_helpers.paper.network import PAPER_NETWORK, Network
+from fl_helpers.paper.scheduling import POLICIES, Policy, Scheme
+from fl_helpers.paper.sinr import sinr_test
 from fl_helpers.randomness import stream
-from fl_helpers.theory import scheduling
-from fl_helpers.theory.aggregation import RULES, Rule, Update
-from fl_helpers.theory.cell import Cell
-from fl_helpers.theory.deployment import deployed_success
-from fl_helpers.theory.network import PAPER_NETWORK, Network
-from fl_helpers.theory.scheduling import POLICIES, Policy, Scheme
-from fl_helpers.theory.sinr import sinr_test
+from fl_helpers.training.channel_watch import WRONG_BELIEF, ChannelWatch
 from fl_helpers.training.channels import Channel
 from fl_helpers.training.contracts import (
     checked_schedule,
@@ -27,9 +26,10 @@ from fl_helpers.training.contracts import (
     chosen_success,
     wrong_total,
 )
+from fl_helpers.training.deployment import deployed_success
 from fl_helpers.training.estimation import SuccessEstimator
 
-UNHEARD_ROUNDS = (
+_UNHEARD_ROUNDS = (
     "U is 0 for some devices in some rounds. No weight makes up for those rounds, so reweighted "
     "averaging is biased: a device counts its data share times the share of rounds in which it can "
     "be heard. A rule of your own can divide by that share."
@@ -61,7 +61,8 @@ class RadioSettings:
 
     `cell.U` is what the station believes, and `success` is the long-run truth. `channel` is a
     name, a function or a trace. With `learn` the station estimates U_k from acknowledgements, and
-    with `current` it is shown each round's values.
+    with `current` it is shown each round's values. After `watched_rounds` rounds, a warning
+    says if the channel was far from the belief.
     """
 
     cell: Cell
@@ -74,7 +75,7 @@ class RadioSettings:
     learn: bool = False
     current: bool = False
     weight_cap: float | None = None
-    warned: bool = False  # whether set-up has already warned of links that are seen to be off
+    watched_rounds: int = 0
 
     def true_success(self, seed: int, trial: int) -> Floats:
         """A trial's long-run U_k. Only a deployment differs between trials."""
@@ -112,14 +113,10 @@ class Radio:
     def __init__(self, settings: RadioSettings, seed: int, trial: int) -> None:
         self.settings, self.seed, self.trial, count = settings, seed, trial, len(settings.success)
         policy = POLICIES[settings.policy] if isinstance(settings.policy, str) else settings.policy
-        built_in = (
-            isinstance(policy, Scheme) and policy.allocation.__module__ == scheduling.__name__
-        )
+        built_in = isinstance(policy, Scheme) and policy.allocation.__module__ == Scheme.__module__
         self._policy = policy
         self._scheme = policy if built_in and isinstance(policy, Scheme) else None
-        self.fixed = built_in and not (
-            settings.learn or settings.current
-        )  # q is the same each round
+        self.fixed = built_in and not (settings.learn or settings.current)  # q never changes
         self.distinct = self._scheme is not None and not self._scheme.replacement
         self.chunk = int(np.clip(50_000 // count, 1, 256))
         self._scheduling, self._coins, self._fading = (
@@ -130,7 +127,7 @@ class Radio:
         self._estimator = SuccessEstimator(count)
         self._round, self._last_heard = 0, np.full(count, -1)
         self._drawn: Iterator[tuple[Ints, Floats]] = iter(())
-        self._warned: set[str] = set()
+        self._watch = ChannelWatch(settings.cell.U)
         self._odds_against_q = 1.0
 
     def round(self, index: int) -> Transmissions:
@@ -197,6 +194,8 @@ class Radio:
 
     def weigh(self, cell: Cell, q: Floats, devices: Ints, arrived: Bools) -> Update:
         """`keep`, and a coefficient for each block."""
+        if self.settings.watched_rounds:
+            self._watch_channel(cell)
         rule, cap = self.settings.aggregation, self.settings.weight_cap
         if isinstance(rule, str) and not devices.size:
             return 1.0, np.zeros(0)
@@ -227,7 +226,7 @@ class Radio:
                 "would ignore it. Leave channel at its default."
             )
         if not (self.settings.current or (isinstance(channel, str) and channel == "coin")):
-            self._warn_once(
+            warn(
                 "the policy's own U replaces the channel's values, which the policy is not shown. "
                 "Pass assumed='current', and work the policy's U out from cell.U."
             )
@@ -239,16 +238,18 @@ class Radio:
         off = (cell.U == 0) & (cell.p > 0)
         if not off.any():
             return cell.p
-        if self.settings.aggregation in ("unbiased", "sequential") and not self.settings.warned:
+        if self.settings.aggregation in ("unbiased", "sequential"):
             source = "with assumed='current'" if self.settings.current else "as the policy gives it"
-            self._warn_once(f"{source}, {UNHEARD_ROUNDS}")
+            warn(f"{source}, {_UNHEARD_ROUNDS}")
         p = np.where(off, 0, cell.p)
         return p / (p.sum() or 1)
 
-    def _warn_once(self, message: str) -> None:
-        if message not in self._warned:
-            self._warned.add(message)
-            warnings.warn(message, stacklevel=3)
+    def _watch_channel(self, cell: Cell) -> None:
+        self._watch.note(self.success - cell.U)
+        if cell.round + 1 == self.settings.watched_rounds:
+            unused = stream(self.seed, self.trial, "fading").bit_generator.state
+            if self._watch.far(random=self._fading.bit_generator.state != unused)[cell.p > 0].any():
+                warn(WRONG_BELIEF)
 
 
 def _first_blocks(devices: Ints) -> Ints:

@@ -3,11 +3,11 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+import psutil
 from numpy.typing import ArrayLike
 
 from fl_helpers import checks
 from fl_helpers.learners.base import Flat
-from fl_helpers.training.free_memory import free_bytes
 from fl_helpers.training.uploads import Server, Uploads
 
 
@@ -119,16 +119,16 @@ class Memory:
     @classmethod
     def check_room(cls, devices: int, w: Flat, workers: int = 1) -> str:
         """Say what this many trials at once need, and refuse if that much is not free."""
-        each, free = cls.bytes_needed(devices, w.size, w.itemsize), free_bytes()
+        each = cls.bytes_needed(devices, w.size, w.itemsize)
+        free = psutil.virtual_memory().available  # the machine's: a container may allow less
         need = (
             f"Memory keeps {each / 1e6:,.0f} MB in each running trial "
             f"({devices:,} devices, {w.size:,} parameters)"
         )
         if each * workers > free:
-            advice = f"jobs={free // each}" if each <= free else "a smaller model or fewer devices"
             raise ValueError(
-                f"{need}. With {workers} at once that is more than the {free / 1e6:,.0f} MB that "
-                f"are free: use {advice}."
+                f"{need}, and only {free / 1e6:,.0f} MB are free. "
+                "Use fewer jobs, a smaller model or fewer devices."
             )
         return f"{need}."
 
@@ -136,7 +136,8 @@ class Memory:
         p, heard, size = uploads.cell.p, uploads.devices, uploads.step_size
         if self._last is None or self._mean is None:
             self.check_room(len(p), w)
-            self._last, self._mean = np.zeros((len(p), len(w)), w.dtype), np.zeros(len(w))
+            # Unlike np.zeros, np.full takes its memory now, so the next trial's check sees that.
+            self._last, self._mean = np.full((len(p), len(w)), 0, w.dtype), np.zeros(len(w))
         updates, old = uploads.updates, self._last[heard]
         total = uploads.total + self.beta * size * (self._mean - uploads.coefficients @ old)
         if size:  # a round that takes no step tells nothing new

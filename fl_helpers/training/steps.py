@@ -1,4 +1,4 @@
-"""Step sizes by round."""
+"""The step size of each round: the built-in decays, or the values of a user's function."""
 
 import math
 from collections.abc import Callable

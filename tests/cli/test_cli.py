@@ -14,9 +14,9 @@ import psutil
 import pytest
 from support import ROOT, alive, stored, wait_until
 
+from fl_helpers.cli.execution import KernelStream
 from fl_helpers.cli.main import main
 from fl_helpers.cli.parameters import declared, parse_settings, parse_value
-from fl_helpers.running import progress
 
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
@@ -39,7 +39,9 @@ def test_every_notebook_runs_at_smoke_from_an_empty_store(tmp_path, monkeypatch,
     assert {f.name for f in out.iterdir() if f.is_file()} == {
         f.name for f in (ROOT / "figures").iterdir()
     }
-    assert re.search(r"05_training\n  Trials: 0 loaded, [1-9]", capsys.readouterr().out)
+    assert re.search(
+        r"05_training\n  05_training: Trials: 0 loaded, [1-9]", capsys.readouterr().out
+    )
     assert [path.name for path in tmp_path.iterdir()] == ["output"]
 
 
@@ -136,9 +138,7 @@ def test_the_docs_papermill_command_sets_a_number_and_a_list(tmp_path):
 
 def test_what_a_notebook_prints_on_standard_error_is_shown(tmp_path, capsys, caplog):
     lines = [
-        f"{start} {rest}"
-        for start in ("progress:", progress.PREFIX)
-        for rest in ("", "a b", "50 of 90")
+        f"{start} {rest}" for start in ("progress:", "Training") for rest in ("", "a b", "50 of 90")
     ]
     write_notebook(
         tmp_path / "mine.ipynb",
@@ -148,7 +148,7 @@ def test_what_a_notebook_prints_on_standard_error_is_shown(tmp_path, capsys, cap
     )
     options = ["--notebooks", str(tmp_path), "--out", str(tmp_path / "out"), "--set", "rounds=7"]
     assert main(["figures", *options]) == 0
-    shown = [line[2:] for line in capsys.readouterr().err.splitlines()]
+    shown = [line.removeprefix("  mine: ") for line in capsys.readouterr().err.splitlines()]
     assert shown == ["UserWarning: 7 rounds", *lines, "last"]
     assert [record for record in caplog.records if record.name.startswith("papermill")] == []
 
@@ -274,12 +274,9 @@ def test_every_link_in_a_copy_leads_to_a_file_in_it(tmp_path):
     assert [path for path in targets if not (path.exists() and path.is_relative_to(tmp_path))] == []
 
 
-def test_progress_in_a_log_is_sparse_and_gives_the_time_left(monkeypatch, capsys):
-    clock = iter(range(101))
-    monkeypatch.setattr(progress, "monotonic", lambda: next(clock))
-    with progress.Progress("Training") as bar:
-        for done in range(1, 101):
-            bar.show(done / 100, f"{done} done")
-    lines = capsys.readouterr().err.splitlines()
-    assert len(lines) == 3
-    assert lines[1] == "Training: 60 done, about 00:40 left"
+def test_the_command_shows_a_repeated_warning_once_and_other_lines_every_time(capsys):
+    lines = ["UserWarning: rough"] * 3 + ["UserWarning: large", "done", "done"]
+    stream = KernelStream("03", sys.stderr)
+    for letter in "\n".join([*lines, ""]):  # a kernel's output arrives in any pieces
+        stream.write(letter)
+    assert capsys.readouterr().err.splitlines() == [f"  03: {line}" for line in lines[2:]]

@@ -11,9 +11,9 @@ from support import blobs, small
 from torch import nn
 
 import fl_helpers as fl
-from fl_helpers.learners.choice import released_trials_hold
-from fl_helpers.learners.factory import arguments
+from fl_helpers.compat.released_models import released_trials_hold
 from fl_helpers.learners.models import build
+from fl_helpers.user.models.factory import arguments
 
 pytestmark = pytest.mark.filterwarnings("error")
 DATA = blobs()
@@ -163,7 +163,7 @@ def test_trying_a_model_out_leaves_its_tensors_as_the_factory_made_them():
         nn.init.ones_(layers[1].weight)
         return layers
 
-    built = build(model, DATA, np.random.default_rng(0))
+    built, _ = build(model, DATA, np.random.default_rng(0))
     assert built[0].num_batches_tracked == 0
     assert (built[1].weight == 1).all()
 

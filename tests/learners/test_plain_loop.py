@@ -14,9 +14,10 @@ from fl_helpers.learners.base import Round
 from fl_helpers.learners.batched import BatchedLearner
 from fl_helpers.learners.choice import neural_learner
 from fl_helpers.learners.mlp import MLPLearner
-from fl_helpers.learners.models import build, seeded
+from fl_helpers.learners.models import build
 from fl_helpers.learners.task import Task
 from fl_helpers.randomness import stream
+from fl_helpers.user.models.seeding import seeded
 
 DATA = blobs()
 ROUTES = ("update", "total", "updates", "gradients")
@@ -29,7 +30,7 @@ def trainable(model):
 
 def plain_loop(task, factory, rounds, step_sizes):
     """Federated averaging with `state_dict` and `torch.optim.SGD`. It shares only the draws."""
-    model = build(factory, task.data, stream(task.seed, task.trial, "model"))
+    model, _ = build(factory, task.data, stream(task.seed, task.trial, "model"))
     x, y = torch.tensor(task.data.x), torch.tensor(task.data.y)
     weights = {n for n, p in model.named_parameters(remove_duplicate=False) if p.requires_grad}
 
@@ -166,7 +167,7 @@ def test_the_papers_model_trains_as_in_a_plain_loop(route, steps):
     "name", ["linear", "unused parameter", "batch norm", "parameter hook", "state in a helper"]
 )
 def test_a_large_batch_is_split_only_where_that_changes_nothing(name, pass_bytes, monkeypatch):
-    monkeypatch.setattr("fl_helpers.learners.feeding.PASS_BYTES", pass_bytes)
+    monkeypatch.setattr("fl_helpers.learners.batching.PASS_BYTES", pass_bytes)
     task, step_sizes = Task(blobs(samples=2600, devices=2), None, 0.05), np.full(2, 0.3)
     rounds = [Round(np.arange(2), np.full(2, 0.5), np.array(1))]
     learner = neural_learner(task, made_of(name), (), "cpu", step_sizes)

@@ -1,13 +1,11 @@
 """Everything of the package that a user's function may read, and its hash in a stored key."""
 
 import fl_helpers as fl
-from fl_helpers import checks
-from fl_helpers.experiments.ranking import run_ranking
-from fl_helpers.own_code.fingerprint import Fingerprint, OpaqueError
+from fl_helpers import checks, deployed_success, run_ranking
 from fl_helpers.plot import style
 from fl_helpers.randomness import stream
 from fl_helpers.results import verdicts
-from fl_helpers.theory.deployment import deployed_success
+from fl_helpers.user.functions.fingerprint import Fingerprint, OpaqueError
 
 
 def public_objects():

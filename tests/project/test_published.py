@@ -12,7 +12,7 @@ from support import DATA, ROOT, stored
 import fl_helpers as fl
 from fl_helpers import resources
 from fl_helpers.results.store import read_record
-from fl_helpers.running.keyed import KeyedExperiment
+from fl_helpers.running.prepared import PreparedExperiment
 
 METRICS = ["loss", "cross_entropy", "accuracy", "test_accuracy"]
 MANIFEST = ROOT / "figures" / "manifest.json"
@@ -20,7 +20,7 @@ MANIFEST = ROOT / "figures" / "manifest.json"
 
 def shipped(experiment, trial):
     return read_record(
-        resources.RESULTS / KeyedExperiment.of(experiment).key / f"trial-{trial:04d}.json"
+        resources.RESULTS / PreparedExperiment.of(experiment).key / f"trial-{trial:04d}.json"
     )["curves"]
 
 

@@ -15,11 +15,11 @@ from support import blobs, small, stored
 import fl_helpers as fl
 from fl_helpers import resources
 from fl_helpers.running import keys
-from fl_helpers.running.keyed import KeyedExperiment
+from fl_helpers.running.prepared import PreparedExperiment
 
 
 def key(experiment):
-    return KeyedExperiment.of(experiment).key
+    return PreparedExperiment.of(experiment).key
 
 
 def test_only_new_trials_are_computed(run, tmp_path):

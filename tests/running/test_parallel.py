@@ -180,23 +180,23 @@ def test_a_trials_warning_reaches_the_caller_once(place):
     assert len(caught) == 1
 
 
-def test_the_bar_moves_within_a_trial(place, tmp_path, monkeypatch):
+def test_the_bar_moves_as_trials_end(place, tmp_path, monkeypatch):
     seen = tmp_path / "seen"
 
     def held_back(cell, rng):
-        """No trial ends before the caller has seen one under way."""
+        """This trial cannot end before the caller has seen the other end."""
         deadline = time.monotonic() + 60
         while cell.round == 3 and not seen.exists():
             assert time.monotonic() < deadline
             time.sleep(0.02)
         return fl.POLICIES["scheme1"](cell, rng)
 
-    def show(bar, share, note):
-        if 0 < share < 1 and note == "0 of 2 trials":
+    def show(bar, text):
+        if "1 of 2 trials" in text:
             seen.touch()
 
     monkeypatch.setattr(progress.Progress, "show", show)
-    fl.run(small(policy=held_back), 2, **place)
+    fl.run([small(rounds=12), small(policy=held_back)], 1, **place)
     assert seen.exists()
 
 

@@ -11,8 +11,8 @@ from support import blobs, small
 
 import fl_helpers as fl
 from fl_helpers.experiments.setup import prepare
-from fl_helpers.own_code.fingerprint import Fingerprint
-from fl_helpers.running.keyed import KeyedExperiment
+from fl_helpers.running.prepared import PreparedExperiment
+from fl_helpers.user.functions.fingerprint import Fingerprint
 
 U = np.array([0.95, 0.6, 0.3, 0.1])
 BOWLS = fl.quadratic_problem(np.array([0.1, 0.2, 0.3, 0.4]), noise=1)
@@ -212,7 +212,7 @@ def test_the_belief_comes_from_the_rows_that_are_used(rng):
 def test_a_long_trace_keeps_its_released_key_unless_the_belief_was_wrong(settings, rows):
     """Released keys hold all 1,000 rows."""
     e = radio(**{"channel": improving(0.2), "rounds": 200} | settings)
-    assert KeyedExperiment.of(e).identity["channel"] == {
+    assert PreparedExperiment.of(e).identity["channel"] == {
         "trace": Fingerprint(e.channel[:rows]).digest
     }
 

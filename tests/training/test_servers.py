@@ -231,19 +231,11 @@ def test_a_faulty_server_is_named(dataset, server, message):
         fl.run(small(dataset, server=server), 1, store=None)
 
 
-def test_memory_says_what_it_needs_and_refuses_before_training(monkeypatch, capsys):
-    e = fl.Experiment("synthetic", rounds=1, server=fl.Memory(), eval_samples=10)
+def test_memory_refuses_more_than_is_free(monkeypatch):
     assert fl.Memory.bytes_needed(100, 111_610) == 44_644_000
-    fl.run(small(server=fl.Memory()), 1, store=None)
-    assert "Memory keeps" not in capsys.readouterr().err
-    fl.run(e, 1, store=None)
-    assert "Memory keeps 45 MB" in capsys.readouterr().err
-    monkeypatch.setattr(servers, "free_bytes", lambda: 60_000_000)
-    with pytest.raises(ValueError, match=r"45 MB.*2 at once.*60 MB.*jobs=1"):
-        fl.run(e, 2, jobs=2, store=None)
-    monkeypatch.setattr(servers, "free_bytes", lambda: 1_000_000)
-    with pytest.raises(ValueError, match="a smaller model"):
-        fl.run(replace(e, server=lambda w, u, inner=e.server: inner(w, u)), 1, store=None)
+    monkeypatch.setattr(servers.psutil, "virtual_memory", lambda: SimpleNamespace(available=1e6))
+    with pytest.raises(ValueError, match="keeps 45 MB in each running trial.*only 1 MB are free"):
+        fl.run(fl.Experiment("synthetic", server=fl.Memory(), rounds=1), 1, jobs=1, store=None)
 
 
 def test_servers_are_stored_by_their_settings_or_code(run):

@@ -1,0 +1,50 @@
+"""A cost's columns, added to finished trials without training them again."""
+
+import math
+from collections import deque
+from itertools import pairwise
+
+import pandas as pd
+
+from fl_helpers.experiments.cost_totals import BLOCKS_USED, CostTotals
+from fl_helpers.experiments.setup import Setup
+from fl_helpers.experiments.trial import make_learner, replay
+from fl_helpers.experiments.trial_copy import own_copy
+from fl_helpers.training.cost import Airtime
+from fl_helpers.user.functions.parcel import fresh_copy
+
+
+def check_cost(setup: Setup) -> None:
+    """Try a user's cost on one round, so that a mistake in it shows before any training."""
+    if setup.cost is not None and type(setup.cost) is not Airtime:
+        costs = CostTotals(setup, fresh_copy(setup.cost), parameter_count(setup))
+        next(costs.counting(sent for sent, _ in replay(setup, 0)))
+
+
+def with_cost(rows: pd.DataFrame, setup: Setup) -> pd.DataFrame:
+    """An experiment's rows, by trial and round, with the totals of `setup.cost`."""
+    e, cost = setup.experiment, setup.cost
+    every_block = rows["round"] * setup.radio.cell.blocks
+    used = rows.get(BLOCKS_USED, every_block).fillna(every_block)
+    rows = rows.drop(columns=BLOCKS_USED, errors="ignore").reset_index(drop=True)
+    if cost is None:
+        return rows
+    parameters = parameter_count(setup)
+    if type(cost) is Airtime:
+        settings = parameters, e.attempts, e.local_steps, e.network
+        return rows.assign(**cost.totals(rows["round"], used.to_numpy(), *settings))
+    totals = []
+    for trial in rows["trial"].unique().tolist():
+        costs = CostTotals(setup, fresh_copy(cost), parameters)
+        deque(costs.counting(sent for sent, _ in replay(setup, trial)), maxlen=0)
+        totals.append(pd.DataFrame(costs.totals()))
+    return rows.join(pd.concat(totals, ignore_index=True).fillna(0))
+
+
+def parameter_count(setup: Setup) -> int:
+    """The size of the model. The paper's is counted without loading torch."""
+    e, data = setup.experiment, setup.data
+    if setup.convex or e.model is not None:
+        return make_learner(own_copy(setup), 0).size
+    widths = [math.prod(data.x.shape[1:]), *e.hidden, len(data.classes)]
+    return sum((inputs + 1) * outputs for inputs, outputs in pairwise(widths))

@@ -1,0 +1,71 @@
+"""The running totals of what a trial's rounds cost."""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import fields
+
+import numpy as np
+
+from fl_helpers import checks
+from fl_helpers.checks import Floats
+from fl_helpers.experiments.experiment import Experiment
+from fl_helpers.experiments.setup import Setup
+from fl_helpers.paper.network import Network
+from fl_helpers.training.cost import Cost, Traffic
+from fl_helpers.training.radio import Transmissions
+
+BLOCKS_USED = "blocks_used"
+"""Kept with a trial whose policy left blocks idle, so that `Airtime` can be added afterwards."""
+
+_TAKEN = {
+    *(field.name for kind in (Experiment, Network) for field in fields(kind)),
+    *("given_success", "key", "trial", "round", "diverged", BLOCKS_USED),
+    *("loss", "cross_entropy", "accuracy", "test_accuracy", "gap", "radius"),
+}
+
+
+class CostTotals:
+    """Adds up `cost`, if there is one, and the blocks in use."""
+
+    def __init__(self, setup: Setup, cost: Cost | None, parameters: int) -> None:
+        self._setup, self._cost, self._parameters = setup, cost, parameters
+        self._rounds: list[dict[str, float]] = []
+
+    def counting(self, rounds: Iterable[Transmissions]) -> Iterator[Transmissions]:
+        """Pass the rounds on, and note the cost of each."""
+        e = self._setup.experiment
+        for sent in rounds:
+            spent = {BLOCKS_USED: float(len(sent.devices))}
+            if self._cost is not None:
+                settings = self._parameters, e.attempts, e.local_steps, e.network
+                traffic = Traffic(sent.cell, sent.devices.copy(), sent.arrived.copy(), *settings)
+                spent |= _checked(self._cost(traffic))
+            self._rounds.append(spent)
+            yield sent
+
+    def totals(self) -> dict[str, Floats]:
+        """Each total at the measured rounds. It is NaN at those that training did not reach."""
+        e, blocks = self._setup.experiment, self._setup.radio.cell.blocks
+        names = dict.fromkeys(name for spent in self._rounds for name in spent)
+        if all(spent[BLOCKS_USED] == blocks for spent in self._rounds):
+            names.pop(BLOCKS_USED, None)
+        unreached = [np.nan] * (e.rounds - len(self._rounds))
+        each_round = {name: [spent.get(name, 0) for spent in self._rounds] for name in names}
+        return {
+            name: np.cumsum([0.0, *values, *unreached])[list(e.evaluated_rounds)]
+            for name, values in each_round.items()
+        }
+
+
+def _checked(spent: object) -> dict[str, float]:
+    if not isinstance(spent, Mapping) or not all(isinstance(name, str) for name in spent):
+        raise ValueError(
+            f'a cost must return a dict of numbers, such as {{"seconds": 2.5}}, got {spent!r:.80}'
+        )
+    for name in spent:
+        if name in _TAKEN or re.fullmatch(r"w\d+", name):
+            raise ValueError(
+                f"the cost returns {name!r}, which is already a column of the results. "
+                "Give it another name."
+            )
+    return {name: checks.number(f"the cost's {name!r}", value) for name, value in spent.items()}

@@ -1,0 +1,33 @@
+"""A setup as a parcel, from which each trial takes its own copy of the user's functions."""
+
+from dataclasses import replace
+from typing import Any
+
+from fl_helpers.experiments.setup import Setup
+from fl_helpers.user.functions.generators import DrawWatch
+from fl_helpers.user.functions.parcel import Parcel
+
+_ROLES = ("policy", "aggregation", "model", "channel", "server", "client", "cost")
+
+
+def functions_of(setup: Setup) -> dict[str, Any]:
+    given = {role: getattr(setup.experiment, role) for role in _ROLES}
+    return {role: value for role, value in given.items() if callable(value)}
+
+
+def parcel_of(setup: Setup) -> Parcel[Setup]:
+    """Without the data, which is large, and which no trial changes."""
+    bare = replace(setup.experiment, dataset="mnist", devices=setup.experiment.device_count)
+    return Parcel(replace(setup, experiment=bare, data=None), functions_of(setup))
+
+
+def own_copy(
+    setup: Setup, parcel: Parcel[Setup] | None = None, watch: DrawWatch | None = None
+) -> Setup:
+    """A setup with new copies of the user's functions. Pass its parcel, if it has one already.
+
+    `watch` is given the random generators that the copies hold.
+    """
+    if not functions_of(setup):
+        return setup
+    return replace((parcel or parcel_of(setup)).copy(watch), data=setup.data)

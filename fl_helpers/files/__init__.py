@@ -1,1 +1,0 @@
-"""Readers of users' files: device tables, traces and datasets."""

@@ -1,1 +1,0 @@
-"""Users' functions: follow, hash, pack and unpack them. `parcel.py` is the way in."""

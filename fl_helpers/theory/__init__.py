@@ -1,1 +1,0 @@
-"""The mathematics of the paper, in NumPy and SciPy alone."""

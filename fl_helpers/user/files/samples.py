@@ -1,0 +1,174 @@
+"""A dataset from a table with one sample to a row: a CSV file or a DataFrame."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from fl_helpers.datasets.dataset import Reading
+from fl_helpers.messages import InputError, listed, warn
+from fl_helpers.user.files.column_warnings import doubt_features, doubt_label
+from fl_helpers.user.files.contents import MISSING_ADVICE, Contents, Options
+from fl_helpers.user.files.decoding import check_size, read_text
+from fl_helpers.user.files.delimited import MISSING, heading, is_number
+from fl_helpers.user.files.features import read_feature, usual_columns, warn_of_spellings
+from fl_helpers.user.files.header import Wanted
+from fl_helpers.user.files.names import DEVICE_NAMES, LABEL_NAMES, PARTS
+from fl_helpers.user.files.numbers import NumberReader
+from fl_helpers.user.files.sites import joined
+from fl_helpers.user.files.table import Table, frame_table, is_position, parse_table
+
+MAX_BYTES = 500_000_000
+MAX_ROWS = 10_000_000
+
+_ADVICE = "Pass label= to say which column holds the labels"
+Mask = NDArray[np.bool_]
+
+
+def read_samples(source: Path | list[Path] | pd.DataFrame, options: Options) -> Contents:
+    table = _table(source, options)
+    label, device, part, columns = _roles(table, options)
+    parts = _parts(table, part)
+    used, train = parts != "validation", parts == "train"
+    numbers = NumberReader(table, [*columns, label], options.decimal)
+    named = options.features is not None
+    features = [read_feature(table, numbers, column, train, named) for column in columns]
+    y, unlabelled = _labels(table, numbers, label, options.missing)
+    owners = None if device is None else np.array(table.texts(device), dtype=object)
+
+    if options.label is None:
+        others = [c for c in range(len(table.header)) if c not in (label, device, part)]
+        doubt_label(table, label, y[~unlabelled], [c for c in others if table.names[c]])
+    if not named:
+        lacks_devices = device is None and options.device is None
+        doubt_features(table, {f.column: f.values[:, 0] for f in features}, lacks_devices)
+
+    unknown = {label: unlabelled & used}
+    if device is not None:
+        unknown[device] = (owners == "") & train
+    if options.missing != "drop":
+        _refuse_gaps(table, unknown, "Pass missing='drop'")
+    if options.missing is None:
+        gaps = {f.column: np.isnan(f.values[:, 0]) & used for f in features}
+        _refuse_gaps(table, gaps, f"{MISSING_ADVICE}, or leave columns out with features=")
+    x = np.hstack([feature.values for feature in features])
+    x[np.any(list(unknown.values()), axis=0)] = np.nan  # so that these rows go with the other gaps
+
+    names = tuple(name for feature in features for name in feature.names)
+    encoded = [feature.one_hot for feature in features for _ in feature.names]
+    reading = Reading(
+        str(table.title(label)), names, None if device is None else table.header[device]
+    )
+    test = parts == "test"
+    return Contents(
+        reading if part is None else reading.noting(f"test rows by {table.title(part)!r}"),
+        x[train],
+        y[train],
+        None if owners is None else owners[train],
+        x[test] if test.any() else None,
+        y[test] if test.any() else None,
+        one_hot=tuple(np.flatnonzero(encoded).tolist()),
+    )
+
+
+def _table(source: Path | list[Path] | pd.DataFrame, options: Options) -> Table:
+    if isinstance(source, pd.DataFrame):
+        return frame_table(source)
+    if isinstance(source, list):
+        check_size(source[0].parent, sum(file.stat().st_size for file in source), MAX_BYTES)
+        return joined(source, [_table(file, options) for file in source], options.device is None)
+    groups: list[Sequence[str]] = [LABEL_NAMES] if options.label is None else []
+    if isinstance(options.label, str) and not is_position(options.label):
+        groups = [[heading(options.label)[0]]]
+    wanted = Wanted(groups, _ADVICE, options.label is not None, options.header)
+    return parse_table(source, read_text(source, MAX_BYTES, options.encoding), wanted, MAX_ROWS)
+
+
+def _roles(table: Table, options: Options) -> tuple[int, int | None, int | None, list[int]]:
+    """The columns of the label, the device, the train or test mark, and the features."""
+    device = None
+    if options.device is not None and options.device is not False:
+        device = table.column(options.device, "device=")
+    if options.label is not None:
+        label = table.column(options.label, "label=")
+    elif (found := table.find(LABEL_NAMES, [device])) is not None:
+        label = found
+    else:
+        problem = f"no column is named as a label. The columns are {listed(table.header, 30)}"
+        raise InputError(table.source, f"{problem}. {_ADVICE}", table.header_line)
+    if options.device is None:
+        device = len(table.header) - 1 if table.files else table.find(DEVICE_NAMES, [label])
+    chosen = [table.column(name, "features=") for name in options.features or ()]
+    if label in (device, *chosen):
+        problem = f"the label cannot be {'a feature' if label in chosen else 'the device'} too"
+        raise InputError(table.source, problem, table.header_line, table.title(label))
+    part = _part_column(table, [label, device, *chosen])
+    has_devices = device is not None or options.device is False
+    return label, device, part, chosen or usual_columns(table, [label, device, part], has_devices)
+
+
+def _part_column(table: Table, taken: list[int | None]) -> int | None:
+    """The column "split", or else one under any name that says train and test."""
+    if (named := table.find(["split"], taken)) is not None:
+        return named
+    for column, cells in enumerate(table.columns):
+        if column not in taken and cells[0].lower() in PARTS:
+            parts = {PARTS.get(cell.lower()) for cell in set(cells)}
+            if "train" in parts and parts & {"test", "validation"}:
+                return column
+    return None
+
+
+def _parts(table: Table, column: int | None) -> NDArray[np.str_]:
+    if column is None:
+        return np.full(len(table), "train")
+    parts = np.array([PARTS.get(text.lower(), "") for text in table.texts(column)])
+    if (unknown := parts == "").any():
+        problem = "the value must be 'train', 'test' or 'validation'"
+        raise table.error(int(unknown.argmax()), column, problem)
+    if "train" not in parts:
+        raise table.error(0, column, "no row says 'train'")
+    if count := np.count_nonzero(parts == "validation"):
+        warn(
+            f"{table.source}: {count:,} validation rows are left out. To use them, write 'train' "
+            f"or 'test' in the column {table.title(column)!r}."
+        )
+    return parts
+
+
+def _labels(
+    table: Table, numbers: NumberReader, column: int, missing: str | None
+) -> tuple[NDArray[Any], Mask]:
+    """The labels and where they are missing. Numbers if all are, so 3 and 3.0 are one class."""
+    texts = table.texts(column)
+    words = {text for text in set(texts) if not is_number(text)}
+    marks = {word for word in words if word.lower() in MISSING}
+    if words == marks and len(words) < len(set(texts)):
+        values = numbers.read(column, gaps=True)
+        return values, np.isnan(values)
+    doubtful = {mark for mark in marks if mark.lower() not in ("", "none", "-")}
+    if doubtful and missing != "drop":
+        warn(
+            f"{table.source}: the label {listed(sorted(doubtful))} is kept as a class. If it marks "
+            "a missing label, pass missing='drop'."
+        )
+    warn_of_spellings(table, column, words - marks)
+    labels = np.array(texts)
+    if missing == "drop":
+        labels[np.isin(labels, list(doubtful))] = ""
+    return labels, labels == ""
+
+
+def _refuse_gaps(table: Table, gaps: dict[int, Mask], advice: str) -> None:
+    rows = np.any(list(gaps.values()), axis=0)
+    if rows.any():
+        row, count = int(rows.argmax()), np.count_nonzero(rows)
+        column = next(column for column in gaps if gaps[column][row])
+        cell = table.columns[column][row]
+        problem = f"{cell!r} is a missing value" if cell else "the value is missing"
+        titles = listed(table.title(column) for column in gaps if gaps[column].any())
+        many = "1 row has" if count == 1 else f"{count:,} rows have"
+        raise table.error(row, column, f"{problem}. {many} gaps, in {titles}. {advice}")

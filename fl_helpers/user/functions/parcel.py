@@ -1,0 +1,72 @@
+"""The one way in for users' functions. Whatever runs them runs a copy from a `Parcel`."""
+
+from collections.abc import Callable, Mapping
+from copy import deepcopy
+from functools import cached_property
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from fl_helpers.user.functions import packing
+from fl_helpers.user.functions.fingerprint import Fingerprint, OpaqueError
+from fl_helpers.user.functions.generators import DrawWatch
+from fl_helpers.user.functions.sharing import unusual_sharing
+
+Value = TypeVar("Value")
+
+
+class Hashes(NamedTuple):
+    """What a key needs to know of a parcel's functions.
+
+    of: gives the hash of one of them, or of a function inside one.
+    sharing: what those hashes leave open about the state that the functions share.
+    """
+
+    of: Callable[[Any], str]
+    sharing: list[str]
+
+
+class Parcel(Generic[Value]):
+    """A `value` that holds a user's `functions`, by role. It is packed once.
+
+    Within one copy the functions share the objects and variables that the originals share.
+    Two copies share nothing.
+    """
+
+    def __init__(self, value: Value, functions: Mapping[str, Any] | None = None) -> None:
+        self._value, self._functions = value, dict(functions or {})
+
+    @cached_property
+    def _packed(self) -> packing.Packed:
+        return packing.packed(self._value)
+
+    @property
+    def content(self) -> bytes:
+        """For `packing.unpack` in another process."""
+        return self._packed.content
+
+    def copy(self, watch: DrawWatch | None = None) -> Value:
+        return packing.unpack(self.content, watch)
+
+    def copy_and_way_back(self) -> tuple[Value, Callable[[Any], Any]]:
+        """A copy, and a function that remakes what the copy built from the user's own classes."""
+        value, copies, _ = packing.unpacked(self.content)
+        pairs = list(zip(copies, self._packed.originals, strict=True))
+
+        def way_back(built: Any) -> Any:
+            return deepcopy(built, {id(copy): original for copy, original in pairs})
+
+        return value, way_back
+
+    def hashes(self, kind: type[Fingerprint] = Fingerprint) -> Hashes:
+        """Raises `OpaqueError` if an edit to one of the functions could be missed."""
+        fingerprints = {role: kind(function) for role, function in self._functions.items()}
+        if names := self._packed.by_name:
+            raise OpaqueError(f"it runs from the file of {names[0]!r}")
+        known = {id(self._functions[role]): each for role, each in fingerprints.items()}
+        return Hashes(
+            of=lambda function: (known.get(id(function)) or kind(function)).digest,
+            sharing=unusual_sharing(fingerprints),
+        )
+
+
+def fresh_copy(value: Value) -> Value:
+    return Parcel(value).copy()

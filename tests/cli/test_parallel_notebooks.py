@@ -1,0 +1,76 @@
+"""Notebooks side by side."""
+
+import nbformat
+import pytest
+from support import ROOT
+
+from fl_helpers.cli import figures
+from fl_helpers.cli.execution import NotebookError
+from fl_helpers.cli.main import main
+from fl_helpers.cli.parallel_notebooks import Step, run_steps
+
+WAIT = "import os, time\nwhile not os.path.exists({!r}): time.sleep(0.05)"
+
+
+@pytest.fixture
+def step(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def make(name, code, after=()):
+        path = tmp_path / f"{name}.ipynb"
+        nbformat.write(nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code)]), path)
+        return Step(path, tmp_path / f"ran-{path.name}", {}, [s.notebook for s in after])
+
+    return make
+
+
+def test_a_worker_that_is_free_takes_the_first_notebook_that_is_ready(step, capsys):
+    """One worker is held in b until c has run, so only the other can run c."""
+    a = step("a1", WAIT.format("b"))
+    b = step("b", "open('b', 'x')\n" + WAIT.format("c"))
+    run_steps([a, step("a2", "1", [a]), b, step("c", "open('c', 'x')")], side_by_side=True)
+    started = capsys.readouterr().out.splitlines()
+    assert started == ["[1/4] a1", "[2/4] b", "[3/4] a2", "[4/4] c"]
+
+
+def test_an_idle_worker_waits_and_then_shares_the_notebooks_that_become_ready(step, tmp_path):
+    """b and c need a's file, and each can end only once the other has begun."""
+    a = step("a", "import time; time.sleep(3); open('a', 'x')")
+    b, c = (
+        step(own, f"open('a'); open({own!r}, 'x')\n" + WAIT.format(other), [a])
+        for own, other in ("bc", "cb")
+    )
+    run_steps([a, b, c], side_by_side=True)
+    assert len(list(tmp_path.glob("ran-*"))) == 3
+
+
+def test_a_failure_in_a_worker_is_named_and_nothing_waits_for_it(step, tmp_path):
+    bad = step("bad", "open('b', 'x'); 1 / 0")
+    steps = [step("good", WAIT.format("b")), bad, step("later", "1", [bad])]
+    with pytest.raises(NotebookError, match=r"bad\.ipynb failed.*ZeroDivision"):
+        run_steps(steps, side_by_side=True)
+    assert not (tmp_path / "ran-later.ipynb").exists()
+
+
+@pytest.fixture
+def plan(tmp_path, monkeypatch):
+    def make(*options):
+        steps = []
+        monkeypatch.setattr(figures, "run_steps", lambda given, _: steps.extend(given))
+        assert main(["figures", "--jobs", "2", "--out", str(tmp_path), *options]) == 0
+        return [(s.notebook.stem[:2], [path.stem[:2] for path in s.after]) for s in steps]
+
+    return make
+
+
+def test_every_notebook_runs_once_and_after_those_whose_trials_it_loads(plan):
+    steps = plan()
+    assert sorted(number for number, _ in steps) == sorted(
+        path.stem[:2] for path in ROOT.glob("notebooks/*.ipynb")
+    )
+    assert steps[:2] == [("05", []), ("06", ["05"])]
+    assert ("08", ["05", "06"]) in steps
+
+
+def test_no_notebook_waits_for_one_that_was_not_asked_for(plan):
+    assert plan("--only", "08", "--only", "06") == [("06", []), ("08", ["06"])]
