@@ -24,13 +24,7 @@ def _parser() -> argparse.ArgumentParser:
     add = running.add_argument
     add("--preset", default="quick", metavar="P", help="smoke, quick (the default) or paper")
     add("--out", type=Path, metavar="DIR", help="where everything goes (default: output/PRESET)")
-    add(
-        "--only",
-        action="append",
-        default=[],
-        metavar="NOTEBOOK",
-        help="such as 05; may be repeated",
-    )
+    add("--only", action="append", default=[], metavar="NOTEBOOK", help="such as 05; repeatable")
     add("--jobs", type=int, metavar="N", help="worker processes (default: the cores, up to 8)")
     add(
         "--set",

@@ -24,6 +24,15 @@ _CALLED_ELSEWHERE = {  # what other libraries and the paper call our settings
 }
 
 
+class ShortSignature(inspect.Signature):
+    """It holds every setting, so that Tab offers them. `help` prints it on one short line."""
+
+    def format(self, **_: Any) -> str:
+        return "(dataset='mnist', **settings)"
+
+    __str__ = format
+
+
 def advice(name: str, names: list[str]) -> str:
     """What someone probably meant by a setting that is not among `names`."""
     if name in (field.name for field in fields(Network)):

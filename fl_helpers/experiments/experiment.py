@@ -1,5 +1,6 @@
 """`Experiment`: every setting of a training run, checked as soon as it is given."""
 
+import inspect
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
@@ -11,7 +12,7 @@ import pandas as pd
 from fl_helpers import checks
 from fl_helpers.datasets.dataset import Dataset, make_dataset, refuse_parts
 from fl_helpers.datasets.splits import SPLITS
-from fl_helpers.experiments.display import advice, changes
+from fl_helpers.experiments.display import ShortSignature, advice, changes
 from fl_helpers.paper.aggregation import RULES, Rule
 from fl_helpers.paper.network import PAPER_NETWORK, Network, check_attempts
 from fl_helpers.paper.problems import ConvexProblem
@@ -136,7 +137,7 @@ class Experiment:
     label: str | None = None
 
     def __new__(cls, dataset: Any = "mnist", **settings: Any) -> Self:
-        """Give advice on an unknown setting. `help` shows this short signature, too."""
+        """Give advice on an unknown setting."""
         names = [field.name for field in fields(cls)]
         for name in settings:
             if name not in names:
@@ -200,6 +201,12 @@ class Experiment:
             return (*range(0, self.rounds, self.eval_every), self.rounds)
         early = np.round(self.rounds * np.linspace(0, 1, 31) ** 2).astype(int)
         return tuple(sorted({*early.tolist(), self.rounds // 2}))
+
+
+# The first parameter of `__init__` is self.
+Experiment.__signature__ = ShortSignature(  # type: ignore[attr-defined]
+    list(inspect.signature(Experiment.__init__).parameters.values())[1:]
+)
 
 
 def _dataset(name: str, value: Any) -> Any:

@@ -10,31 +10,32 @@ WRONG_BELIEF = (
     "channel's means as assumed=, or pass assumed='learnt' or assumed='current'."
 )
 _FAR = 0.15  # of the believed value
-_STANDARD_ERRORS, _LEAST_INDEPENDENT = 4, 5
+_LEAST_SWINGS = 5
 
 
 class ChannelWatch:
-    """Running sums of each device's true success probability minus the believed one."""
+    """Watches each device's error: its true success probability minus the believed one."""
 
     def __init__(self, believed: Floats) -> None:
         self._believed, self._rounds = believed, 0
-        self._sum, self._squares, self._jumps, self._last = np.zeros((4, len(believed)))
+        self._sum, self._jumps, self._last = np.zeros((3, len(believed)))
+        self._lowest, self._highest = np.ones(len(believed)), -np.ones(len(believed))
 
     def note(self, error: Floats) -> None:
         self._jumps += (error - self._last) ** 2 if self._rounds else 0
         self._sum += error
-        self._squares += error**2
+        self._lowest = np.minimum(self._lowest, error)
+        self._highest = np.maximum(self._highest, error)
         self._last, self._rounds = error, self._rounds + 1
 
     def far(self, random: bool) -> Bools:
         """The devices whose mean is off. If the channel is `random`, by more than chance explains.
 
-        Slow fading gives few independent rounds. Their number is judged from how far the values
-        jump between rounds, against their variance. With too few, the channel is not judged.
+        Slow fading gives few independent values. They are counted as full swings between the
+        lowest and the highest value, and each has a standard deviation of at most half that span.
+        The mean must be three standard errors off. With too few swings, a device is not judged.
         """
-        mean = self._sum / self._rounds
-        variance = np.maximum(self._squares / self._rounds - mean**2, 1e-12)
-        independent = self._jumps / (4 * variance)
-        beyond_chance = independent * mean**2 > _STANDARD_ERRORS**2 * variance
-        certain = beyond_chance & (independent >= _LEAST_INDEPENDENT) if random else True
-        return (abs(mean) > _FAR * self._believed) & certain
+        mean, span = abs(self._sum) / self._rounds, self._highest - self._lowest
+        swings = self._jumps / (span**2 + 1e-12)
+        certain = (swings >= _LEAST_SWINGS) & (mean * swings**0.5 > 3 * span / 2)
+        return (mean > _FAR * self._believed) & (certain | (not random))

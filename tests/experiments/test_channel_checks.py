@@ -72,7 +72,7 @@ def chooses_success(cell, rng):
     [
         {"channel": halved},
         {"channel": halved, "aggregation": fl.RULES["unbiased"], "server": Steered().server},
-        {"channel": lambda cell, rng: cell.U * rng.uniform(0.2, 1, 30)},
+        {"channel": lambda cell, rng: cell.U * rng.uniform(0.2, 1, 30), "rounds": 200},
         {"channel": lambda cell, rng: np.where(np.arange(30) == 7, 0.9, cell.U)},
         {"channel": lambda cell, rng: cell.U / (1 + cell.loss(0))},
         {"channel": lambda cell, rng: np.tile(U / 2, (20, 1))[cell.round]},
@@ -104,13 +104,18 @@ STEERED = Steered()
         {"channel": halved, "assumed": "learnt"},
         {"channel": halved, "aggregation": "received-mean"},
         {"channel": halved, "aggregation": shared_by_heard},
-        {"channel": halved, "policy": chooses_success},
         {"channel": STEERED.channel, "server": STEERED.server},
         {"channel": lambda cell, rng: power * cell.U, "server": raises_power},
     ],
 )
 def test_an_honest_channel_and_one_that_cannot_be_judged_pass_in_silence(settings):
     assert fl.run(replace(BASE, learning_rate=0.01, **settings), 10)["trial"].nunique() == 10
+
+
+def test_a_policy_that_overrides_the_channel_gets_only_its_own_warning():
+    with pytest.warns(fl.InputWarning, match="own U replaces the channel's") as caught:
+        fl.run(replace(BASE, channel=halved, policy=chooses_success, learning_rate=0.01), 2)
+    assert len(caught) == 1
 
 
 def test_set_up_does_not_run_the_channel(capsys):

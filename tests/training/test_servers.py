@@ -234,7 +234,7 @@ def test_a_faulty_server_is_named(dataset, server, message):
 def test_memory_refuses_more_than_is_free(monkeypatch):
     assert fl.Memory.bytes_needed(100, 111_610) == 44_644_000
     monkeypatch.setattr(servers.psutil, "virtual_memory", lambda: SimpleNamespace(available=1e6))
-    with pytest.raises(ValueError, match="keeps 45 MB in each running trial.*only 1 MB are free"):
+    with pytest.raises(ValueError, match=r"keeps 45 MB in each running trial.*only 1 MB are free"):
         fl.run(fl.Experiment("synthetic", server=fl.Memory(), rounds=1), 1, jobs=1, store=None)
 
 
