@@ -7,11 +7,14 @@ from fl_helpers.experiments.setup import Setup
 from fl_helpers.user.functions.generators import DrawWatch
 from fl_helpers.user.functions.parcel import Parcel
 
-_ROLES = ("policy", "aggregation", "model", "channel", "server", "client", "cost")
+_ROLES = ("policy", "aggregation", "model", "channel", "server", "client", "cost", "criterion")
 
 
 def functions_of(setup: Setup) -> dict[str, Any]:
-    given = {role: getattr(setup.experiment, role) for role in _ROLES}
+    """The experiment's functions, by role. A metric's role is "metric NAME"."""
+    given = {role: getattr(setup.experiment, role, None) for role in _ROLES}
+    metrics = getattr(setup.experiment, "metrics", None) or {}
+    given |= {f"metric {name}": metrics[name] for name in sorted(metrics)}
     return {role: value for role, value in given.items() if callable(value)}
 
 

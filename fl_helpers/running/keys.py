@@ -1,5 +1,6 @@
 """The key of an experiment: a hash of everything that changes its numbers."""
 
+from collections.abc import Mapping
 from dataclasses import asdict, fields
 from typing import Any
 
@@ -88,4 +89,6 @@ def _plain(value: Any, hashes: Hashes) -> Any:
         return {type(value).__name__: given}
     if callable(value):
         return {"code": hashes.of(value)}
+    if isinstance(value, Mapping):
+        return {name: _plain(each, hashes) for name, each in value.items()}
     return list(value) if isinstance(value, tuple) else value

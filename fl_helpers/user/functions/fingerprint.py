@@ -23,6 +23,7 @@ from typing import Any
 
 import numpy as np
 
+from fl_helpers.datasets.dataset import Dataset
 from fl_helpers.user.functions import bytecode, classes, libraries, source
 
 NAMES_IN_KEYS: dict[str, str] = {}
@@ -223,6 +224,8 @@ class Fingerprint:
             yield from self._pickled(value, left_out=_cached_by_the_package(type(value)))
 
     def _pickled(self, value: Any, left_out: set[str]) -> Iterator[Any]:
+        if isinstance(value, Dataset):  # stored keys are older than this field
+            left_out = left_out | {"test_owner"}
         try:
             reducer = copyreg.dispatch_table.get(type(value))
             recipe = reducer(value) if reducer else value.__reduce_ex__(4)
