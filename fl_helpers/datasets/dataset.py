@@ -10,9 +10,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
+from fl_helpers import checks
 from fl_helpers.datasets.labels import doubt_classes
 from fl_helpers.datasets.tensors import is_torch_dataset, unpacked
 from fl_helpers.messages import listed
+
+TASKS = ("classification", "regression")
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,34 +38,52 @@ class Reading:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Dataset:
-    """Samples for classification. Build one with `make_dataset` or `read_dataset`.
+    """Samples with labels or targets. Build one with `make_dataset` or `read_dataset`.
 
     `x` is float32 of shape (samples, ...). `y` indexes `classes`, the labels as they were given.
+    For regression `classes` is empty, and `y` is float32 of shape (samples,) or (samples, targets).
     `owner` indexes `devices`, nearest device first, and is None until the data is split.
+    `test_owner` does so for the test samples, with -1 for a device that has no training samples.
+    It is None if the test samples name no devices.
     The arrays are read-only, so `digest` stays true. `reading` describes the source, if any.
     """
 
     x: NDArray[np.float32]
-    y: NDArray[np.int64]
+    y: NDArray[Any]
     classes: tuple[Any, ...]
     owner: NDArray[np.int64] | None = None
     devices: tuple[str, ...] = ()
     test_x: NDArray[np.float32] | None = None
-    test_y: NDArray[np.int64] | None = None
+    test_y: NDArray[Any] | None = None
     name: str = "data"
     reading: Reading | None = None
+    test_owner: NDArray[np.int64] | None = None
 
     def __post_init__(self) -> None:
-        for array in self._arrays():
+        for array in (*self._arrays(), self.test_owner):
             if array is not None:
                 array.flags.writeable = False
 
     def __getstate__(self) -> dict[str, Any]:
-        """Without `reading`: stored trials are keyed by the pickle of what a function reads."""
-        return {name: value for name, value in vars(self).items() if name != "reading"}
+        """Without `reading`, or a `test_owner` of None.
+
+        Stored trials are keyed by the pickle of what a function reads.
+        """
+        left_out = ("reading", "test_owner") if self.test_owner is None else ("reading",)
+        return {name: value for name, value in vars(self).items() if name not in left_out}
 
     def _arrays(self) -> tuple[NDArray[Any] | None, ...]:
         return self.x, self.y, self.owner, self.test_x, self.test_y
+
+    @property
+    def regression(self) -> bool:
+        """Whether `y` holds amounts to predict, rather than classes."""
+        return not self.classes
+
+    @property
+    def outputs(self) -> int:
+        """How many numbers a model gives for a sample: one for each class, or for each target."""
+        return len(self.classes) or self.y[0].size
 
     @cached_property
     def samples(self) -> NDArray[np.int64]:
@@ -115,12 +136,16 @@ def make_dataset(
     *,
     test_x: Any = None,
     test_y: ArrayLike | None = None,
+    test_device: ArrayLike | None = None,
+    task: str = "classification",
     name: str = "data",
 ) -> Dataset:
     """Copy arrays into a `Dataset`.
 
-    Labels may be numbers or strings, and become classes in sorted order. `device` names the
-    holder of each sample; devices are ordered by first appearance.
+    Labels may be numbers or strings, and become classes in sorted order. With `task="regression"`
+    they are amounts to predict, of shape (samples,) or (samples, targets), and are not scaled.
+    `device` names the holder of each sample; devices are ordered by first appearance.
+    `test_device` names the holder of each test sample, for each device's own test results.
     `x` and `test_x` may each be a torch `Dataset` of (sample, label) pairs, with its own labels.
     """
     refuse_parts(x)
@@ -133,40 +158,61 @@ def make_dataset(
     if (test_x is None) != (test_y is None):
         raise ValueError("test_x and test_y must be given together")
     features = _features("x", x)
-    labels = _column("y", y, len(features))
+    regression = checks.choice("task", task, TASKS) == "regression"
+    read = _targets if regression else _column
+    labels = read("y", y, len(features))
     count, test_features = len(labels), None
     if test_x is not None and test_y is not None:
         test_features = _features("test_x", test_x)
-        if test_features.shape[1:] != features.shape[1:]:
-            raise ValueError(
-                f"test_x has samples of shape {test_features.shape[1:]}, "
-                f"but x has {features.shape[1:]}"
-            )
-        test_labels = _column("test_y", test_y, len(test_features))
+        test_labels = read("test_y", test_y, len(test_features))
+        for part, own, test in (("x", features, test_features), ("y", labels, test_labels)):
+            if test.shape[1:] != own.shape[1:]:
+                raise ValueError(
+                    f"test_{part} has samples of shape {test.shape[1:]}, "
+                    f"but {part} has {own.shape[1:]}"
+                )
         if (labels.dtype.kind == "U") != (test_labels.dtype.kind == "U"):
             raise ValueError("y and test_y must both hold numbers or both hold text")
         labels = np.concatenate([labels, test_labels])
+    classes, labels = ((), labels) if regression else _classes(name, labels, count)
+    owner, test_owner, names = None, None, []
+    if device is not None:
+        _refuse_rows_by_device(device, count)
+        owner, names = pd.factorize(_column("device", device, count))
+        owner = owner.astype(np.int64)
+    if test_device is not None:
+        if device is None or test_features is None:
+            raise ValueError("test_device needs device, and test samples in test_x")
+        test_owner = _positions(_column("test_device", test_device, len(test_features)), names)
+    return Dataset(
+        x=features,
+        y=labels[:count].copy(),
+        classes=classes,
+        owner=owner,
+        devices=tuple(str(item) for item in names),
+        test_x=test_features,
+        test_y=None if test_features is None else labels[count:].copy(),
+        name=name,
+        test_owner=test_owner,
+    )
+
+
+def _classes(name: str, labels: NDArray[Any], count: int) -> tuple[tuple[Any, ...], checks.Ints]:
+    """The classes, and each label's position among them. The first `count` are for training."""
     if labels.dtype.kind == "f" and np.all((labels == np.round(labels)) & (abs(labels) < 2**53)):
         labels = labels.astype(np.int64)
     classes, codes = np.unique(labels, return_inverse=True)
     if len(classes) < 2:
         raise ValueError(f"y must hold at least two classes, got only {classes.tolist()[0]!r}")
     doubt_classes(name, classes, codes[:count], codes[count:])
-    owner, names = None, []
-    if device is not None:
-        _refuse_rows_by_device(device, count)
-        owner, names = pd.factorize(_column("device", device, count))
-        owner = owner.astype(np.int64)
-    return Dataset(
-        x=features,
-        y=codes[:count].astype(np.int64),
-        classes=tuple(classes.tolist()),
-        owner=owner,
-        devices=tuple(str(item) for item in names),
-        test_x=test_features,
-        test_y=None if test_features is None else codes[count:].astype(np.int64),
-        name=name,
-    )
+    return tuple(classes.tolist()), codes.astype(np.int64)
+
+
+def _positions(holders: NDArray[Any], names: Any) -> checks.Ints:
+    """Each holder's position in `names`, or -1. Device 3 is also device 3.0, and device "3"."""
+    if "U" in (holders.dtype.kind, names.dtype.kind):
+        holders, names = holders.astype(str), names.astype(str)
+    return pd.Index(names).get_indexer(holders).astype(np.int64)
 
 
 def refuse_parts(value: Any) -> None:
@@ -212,6 +258,13 @@ def _features(name: str, values: ArrayLike) -> NDArray[np.float32]:
     if not finite.all():
         raise ValueError(f"{name}[{np.argmin(finite)}] holds NaN or a number too large for float32")
     return array[:, None] if array.ndim == 1 else array
+
+
+def _targets(name: str, values: ArrayLike, count: int) -> NDArray[np.float32]:
+    array, shape = _features(name, values), np.shape(values)
+    if len(array) != count or array.ndim > 2:
+        raise ValueError(f"{name} must have shape ({count},) or ({count}, targets), got {shape}")
+    return array.reshape(shape)
 
 
 def _column(name: str, values: ArrayLike, count: int) -> NDArray[Any]:

@@ -33,13 +33,20 @@ def split(
 
     Devices get near-equal numbers of samples, or numbers in proportion to `samples`. A shard is
     then a run of the data sorted by class, and may hold more than one.
+    Only "even" works for regression. Test samples belong to none of the new devices.
     """
     devices = checks.whole("devices", devices)
     if devices > len(data.y):
         raise ValueError(f"devices ({devices}) must not exceed the {len(data.y)} training samples")
     rng = stream(checks.whole("seed", seed, 0), 0, "split")
     shares = None if samples is None else checks.per_device("samples", samples, devices)
-    if checks.choice("split", how, SPLITS) == "shards":
+    if checks.choice("split", how, SPLITS) != "even" and data.regression:
+        raise ValueError(
+            f'the split "{how}" needs classes, and {data.name!r} is for regression. To share it out '
+            'at random, pass split="even" to fl.Experiment, or how="even" to fl.split. For devices '
+            "that differ, pass device= to fl.make_dataset or fl.read_dataset."
+        )
+    if how == "shards":
         owner = _shards(data.y, devices, shares, rng)
         if shares is None and devices > 1:
             _warn_of_equal_mixes(data, owner)
@@ -54,7 +61,7 @@ def split(
                 data.y, sizes, checks.number("concentration", concentration, above=0), rng
             )
     reading = data.reading and replace(data.reading, device=None)
-    return replace(data, owner=owner, devices=numbered(devices), reading=reading)
+    return replace(data, owner=owner, devices=numbered(devices), reading=reading, test_owner=None)
 
 
 def _warn_of_equal_mixes(data: Dataset, owner: Ints) -> None:
