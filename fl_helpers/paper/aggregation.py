@@ -1,9 +1,19 @@
-"""Averaging rules: how much each upload that arrives counts.
+"""Averaging rules: how much each upload that arrives counts in the next global model.
 
-A rule is `rule(cell, q, devices, arrived)`. `devices` and `arrived` have an entry for each block.
-It returns `keep` and an aggregation weight c_m for each block, which must be 0 where nothing
-arrived. With v_m for the model on block m, the new model is `keep * w + sum c_m (v_m - w)`.
-The built-in rules also take many rounds at once, one to a row.
+With v_m for the model that is sent on block m, every rule gives the next model as
+
+    w <- keep * w + sum over the blocks of c_m (v_m - w).
+
+A rule is a function `rule(cell, q, devices, arrived)` that returns `keep` and the aggregation
+weights c_m. A block on which nothing arrived must have the weight 0.
+
+    cell      the data shares `cell.p` and the success probabilities `cell.U`, each of shape (N,)
+    q         each device's mean number of blocks in a round, shape (N,)
+    devices   the device on each block, shape (M,)
+    arrived   whether each block's upload arrived, shape (M,)
+
+The rules here also take many rounds at once. `devices` and `arrived` then have a row for each.
+The paper's own rule is the first, `unbiased`.
 """
 
 from collections.abc import Callable, Mapping
@@ -19,19 +29,36 @@ Rule = Callable[[Cell, Floats, Ints, Bools], Update]
 
 
 def unbiased(cell: Cell, q: Floats, devices: Ints, arrived: Bools) -> Update:
-    """Reweighted averaging, the paper's (6): an upload that arrives counts p_k / (q_k U_k)."""
+    """Reweighted averaging: the paper's averaging rule, its (6).
+
+        c_m = p_k / (q_k U_k),  if device k's upload on block m arrives.
+
+    On average, q_k U_k of device k's uploads arrive in a round. So its weights add up to its data
+    share p_k on average, however rarely it is heard.
+    """
     p, rate = cell.p[devices], q[devices] * cell.U[devices]
     return 1.0, np.divide(p, rate, out=np.zeros(p.shape), where=arrived & (p > 0))
 
 
 def zero_fill(cell: Cell, q: Floats, devices: Ints, arrived: Bools) -> Update:
-    """Zero-filled averaging, the paper's (15): the mean over all blocks, a lost model being 0."""
+    """Zero-filled averaging, the paper's (15): the mean over all M blocks, a lost model being 0.
+
+        w <- (the sum of the models that arrive) / M.
+
+    So each round shrinks the model by the share of blocks that arrive, which is `keep`. If nothing
+    arrives, the model stays as it is.
+    """
     share = arrived.mean(axis=-1)
     return np.where(share > 0, share, 1.0), arrived / arrived.shape[-1]
 
 
 def received_mean(cell: Cell, q: Floats, devices: Ints, arrived: Bools) -> Update:
-    """Plain averaging, the paper's (16): the mean of the models that arrive."""
+    """Plain averaging, the paper's (16): the mean of the models that arrive.
+
+        c_m = 1 / (the number of blocks that arrive).
+
+    Devices that are heard more often count for more: see `distorted_weights` in bound.py.
+    """
     return 1.0, arrived / np.maximum(arrived.sum(axis=-1, keepdims=True), 1)
 
 
@@ -39,8 +66,8 @@ def sequential(cell: Cell, q: Floats, devices: Ints, arrived: Bools) -> Update:
     """Sequential averaging: the reweighted updates, applied one block after another.
 
     Each block sets `w <- w + c_m (v_m - w)`. The global model moves between blocks, so block m
-    ends up with c_m times the product of (1 - c_j) over the later blocks. This is what the
-    authors' scripts compute.
+    ends up with c_m times the product of (1 - c_j) over the later blocks. It is not in the
+    paper, but it is what the authors' scripts compute.
     """
     _, coefficients = unbiased(cell, q, devices, arrived)
     coefficients[..., :-1] *= np.cumprod(1 - coefficients[..., :0:-1], axis=-1)[..., ::-1]

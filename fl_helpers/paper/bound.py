@@ -1,4 +1,7 @@
-"""The paper's convergence bounds, for reweighted averaging and for plain averaging."""
+"""The paper's convergence bounds, for reweighted averaging and for plain averaging.
+
+Start with `theorem1_bound`. `Constants` explains the symbols.
+"""
 
 from dataclasses import dataclass
 
@@ -47,7 +50,10 @@ def theorem_step_size(mu: float, L: float, local_steps: int, step: ArrayLike) ->
 
 
 def bound_terms(constants: Constants, B: float, local_steps: int) -> dict[str, float]:
-    """The five sources of error in the convergence bound, by name. `B` is the variance factor."""
+    """The five sources of error in the convergence bound, by name. `B` is the variance factor.
+
+    Their sum is the square bracket of `theorem1_bound`.
+    """
     c, E, B = constants, local_steps, checks.number("B", B, least=0)
     return {
         "start": c.mu * step_offset(c.mu, c.L, E) / 2 * c.start_distance**2,
@@ -60,6 +66,15 @@ def bound_terms(constants: Constants, B: float, local_steps: int) -> dict[str, f
 
 def theorem1_bound(constants: Constants, B: float, local_steps: int, rounds: ArrayLike) -> Floats:
     """The convergence bound (Theorem 1): an upper limit on the expected optimality gap.
+
+    After T = rounds * E local steps, with the step sizes of `theorem_step_size`,
+
+        mean of F(w) - F*  <=  L / mu / (gamma + T) * [ mu gamma / 2 * |w_0 - w*|^2
+            + 2 / mu * (sum p_k^2 sigma_k^2 + 6 L Gamma + 8 (E - 1)^2 G^2 + 4 E^2 G^2 B) ].
+
+    w_0 is the first model, w* the best one and F* its loss. gamma is `step_offset`, and
+    `Constants` has the other symbols. The radio enters only through B. The result has the shape
+    of `rounds`.
 
     constants: those of the problem, from `problem.constants`.
     B: the variance factor, from `variance_factor`.
@@ -101,8 +116,8 @@ def best_local_steps(constants: Constants, B: float) -> int:
 def distorted_weights(p: ArrayLike, U: ArrayLike) -> Floats:
     """Each device's weight in the distorted loss, which is what plain averaging minimises.
 
-    It is proportional to the data share p_k times the success probability U_k. The distorted loss
-    is the paper's (17).
+    The distorted loss is sum p_k U_k F_k, the paper's (17). So a device's weight is its data share
+    p_k times its success probability U_k, scaled here to sum to 1. All three have the shape (N,).
     """
     p = checks.weights(p)
     product = p * checks.per_device("success U", U, len(p), high=1)

@@ -1,4 +1,9 @@
-"""Poisson base stations, their Voronoi cells, and devices spread uniformly in a cell."""
+"""Where stations and devices are (Section II-A).
+
+Stations form a Poisson point process with the density λ. A station's cell is its Voronoi cell:
+the places that are nearer to it than to any other. N devices lie uniformly in each cell, and
+device k is the k-th nearest. Training needs only their distances, from `typical_distances`.
+"""
 
 from dataclasses import dataclass
 from functools import lru_cache

@@ -1,4 +1,9 @@
-"""Strongly convex problems whose constants are computed, for checking the convergence bound."""
+"""Convex problems that meet the paper's Assumptions 1 to 4, for checking the convergence bound.
+
+The problems are our own: the paper experiments only with neural networks, which the bound does not
+cover. Their best models and their constants can be calculated. Make one with `quadratic_problem`
+or `logistic_problem`. A model w has the shape (dimensions,), and may have leading axes.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace

@@ -1,4 +1,14 @@
-"""Who gets the resource blocks: allocations q_k, and draws that realise them (Section IV-B)."""
+"""Scheduling policies: which devices get the resource blocks (Sections II-B and IV-B).
+
+A policy has two parts. Its allocation q, of shape (N,), gives each device's mean number of blocks
+in a round, and sums to the M blocks. Its draw picks the device on each block, so that those means
+come true. The paper has two ways to draw:
+
+    Scheme I    without replacement: M different devices. The paper uses q_k = M / N.
+    Scheme II   with replacement: each block goes to device k with the probability q_k / M.
+
+The paper's optimal policy is Scheme II with `optimal_allocation`. `POLICIES` names them all.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -42,15 +52,20 @@ def allocate(scores: ArrayLike, blocks: int, replacement: bool = True) -> Floats
 def optimal_allocation(
     p: ArrayLike, U: ArrayLike, blocks: int, replacement: bool = True, objective: str = "bound"
 ) -> Floats:
-    """The best allocation: each device's mean number of blocks in a round, q_k.
+    """The paper's optimal policy: the allocation q that makes the convergence bound smallest.
+
+    It minimises sum p_k / (q_k U_k) under sum q_k = M, the paper's (14). The solution is
+
+        q_k = M sqrt(p_k / U_k) / sum_j sqrt(p_j / U_j).
+
+    So a device gets more blocks if it has more data or a worse link. p, U and q have shape (N,).
 
     p: each device's data share.
     U: each device's success probability.
     blocks: the resource blocks in a round.
-    replacement: True for Scheme II. False for Scheme I, where q_k is capped at 1.
-    objective: "bound" minimises the scheduling objective, as the paper does in (14). That makes
-        q_k proportional to sqrt(p_k / U_k). "variance" minimises the variance itself, for updates
-        of equal length. That makes q_k proportional to p_k / sqrt(U_k).
+    replacement: True for Scheme II. False for Scheme I, where q_k is capped at 1: our addition.
+    objective: "bound" is the paper's. "variance", our addition, minimises the variance itself for
+        updates of equal length. That makes q_k proportional to p_k / sqrt(U_k).
     """
     p = checks.weights(p)
     U = checks.per_device("success U", U, len(p), high=1)
@@ -84,6 +99,7 @@ def sample_blocks(
 
 
 def _systematic(q: Floats, blocks: int, rounds: int, rng: np.random.Generator) -> Ints:
+    """Systematic sampling, as `sample_blocks` describes it. The result is (rounds, blocks)."""
     # Lengths are counted in integers, so that rounding can neither lose a block nor give a
     # device two.
     unit = 2**40
@@ -118,6 +134,7 @@ class Scheme:
 
 
 def _uniform(cell: Cell) -> Floats:
+    """The same allocation for every device: q_k = M / N."""
     return np.full(len(cell.p), cell.blocks / len(cell.p))
 
 
@@ -130,10 +147,12 @@ def _optimal(replacement: bool, objective: str) -> Scheme:
 
 POLICIES = MappingProxyType(
     {
+        # The paper's three policies, and the one that it uses for earlier work's averaging.
         "scheme1": Scheme(_uniform, replacement=False),
         "scheme2-uniform": Scheme(_uniform, replacement=True),
         "scheme2-optimal": _optimal(True, "bound"),
         "scheme2-proportional": Scheme(lambda cell: cell.blocks * cell.p, replacement=True),
+        # Our additions: Scheme I with an unequal allocation.
         "scheme1-optimal": _optimal(False, "bound"),
         "scheme1-variance": _optimal(False, "variance"),
     }

@@ -1,4 +1,14 @@
-"""The SINR of uploads, from simulated cells and fading. It does not use the success formula."""
+"""The SINR of uploads, from simulated cells and fading. It is a check on the success formula.
+
+An attempt from distance r has the signal to interference and noise ratio, the paper's (9),
+
+    SINR = h r^-α / (sum over interferers of h_x |x|^-α + σ²).
+
+h and h_x are Rayleigh fading gains: exponential with mean 1, and new in every attempt. Every other
+cell has one interferer, at the distance |x| from our station. α is the path-loss exponent, and σ²
+the noise. An upload arrives if the best of its attempts passes the threshold θ.
+Start with `simulate_success`.
+"""
 
 from functools import lru_cache
 from typing import NamedTuple

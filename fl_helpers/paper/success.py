@@ -1,4 +1,7 @@
-"""The success formula, the paper's Lemma 1: the probability that an upload arrives."""
+"""The success formula, the paper's Lemma 1: the probability that an upload arrives.
+
+Read `success_probability`. The two functions below it only evaluate its integrals accurately.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -18,12 +21,20 @@ def success_probability(
     attempts: the transmission attempts for each upload, from 1 to 64.
     network: the cellular network.
 
-    With l attempts, the formula is
+    For a device at distance r that makes ℓ attempts, the formula is
 
-        U = sum_{i=1..l} C(l, i) (-1)^(i+1) m(i),    m(s) = E[P^s],
+        U = sum over i from 1 to ℓ of  C(ℓ, i) (-1)^(i+1) m(i),
 
-    where P is the chance that one attempt succeeds, given where the interferers are. With many
-    attempts the sum cancels in double precision, and an equal integral takes its place.
+        m(i) = exp(-i θ σ² r^α - 2 π λ ∫ [1 - (1 + θ (r / x)^α)^-i] [1 - exp(-12 λ π x² / 5)] x dx).
+
+    The integral runs over an interferer's distance x, from 0 to infinity. θ is the SINR threshold,
+    σ² the noise, α the path-loss exponent and λ the density of stations: see `Network`.
+
+    m(i) is the chance that i given attempts all succeed. Its first term is due to the noise, and
+    its second to the interferers, which stay in place over the attempts. The sum turns these
+    into the chance that at least one attempt succeeds, by inclusion and exclusion.
+
+    With many attempts the sum cancels in double precision, and an equal integral takes its place.
     A scalar gives a scalar, and an array an array of the same shape.
     """
     distances = checks.nonnegative("distance", distance)
@@ -31,11 +42,11 @@ def success_probability(
     order = np.arange(1.0, attempts + 1)
     flat = distances.ravel()
     success = np.ones(flat.shape)
-    for start in range(0, flat.size, 256):
+    for start in range(0, flat.size, 256):  # a few at a time, to bound the memory
         rows = start + np.flatnonzero(flat[start : start + 256])
         terms = comb(attempts, order) * _moments(order, flat[rows], network)
         success[rows] = (terms * (-1) ** (order + 1)).sum(axis=1)
-        for row in rows[terms.sum(axis=1) > 1e5 * abs(success[rows])]:
+        for row in rows[terms.sum(axis=1) > 1e5 * abs(success[rows])]:  # where the sum cancels
             success[row] = _rice_integral(flat[row], attempts, network)
     return np.clip(success, 0, 1).reshape(distances.shape)[()]
 
@@ -66,7 +77,7 @@ def _moments(s: NDArray[np.inexact], distance: Floats, network: Network) -> NDAr
 def _rice_integral(distance: float, attempts: int, network: Network) -> float:
     """The alternating sum as a Norlund-Rice integral up the line Re s = 1/2.
 
-        U = (1 / pi) Re int_0^inf m(s) l! / (s (1 - s) ... (l - s)) dt,    s = 1/2 + i t.
+        U = (1 / pi) Re int_0^inf m(s) ℓ! / (s (1 - s) ... (ℓ - s)) dt,    s = 1/2 + i t.
 
     The kernel stays below 30, where the binomial coefficients reach 1e18. The sum only cancels
     past 16 attempts, and there the kernel is below 1e-12 by t = 40.

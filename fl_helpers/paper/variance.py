@@ -1,6 +1,7 @@
 """How noisy reweighted averaging is: the variance factor B, and the variance itself.
 
-Throughout, p holds the data shares, q the allocation and U the success probabilities.
+Throughout, p holds the data shares, q the allocation and U the success probabilities. Each has the
+shape (N,), for N devices. B is the only place where the radio enters the convergence bound.
 """
 
 import numpy as np
@@ -41,7 +42,8 @@ def scheduling_objective(p: ArrayLike, q: ArrayLike, U: ArrayLike) -> float:
 def variance_factor(p: ArrayLike, q: ArrayLike, U: ArrayLike, replacement: bool) -> float:
     """The variance factor B (Lemma 3), which measures the noise from scheduling and failures.
 
-    It is the scheduling objective minus 1 for Scheme I, or minus 1 / M for Scheme II with M blocks.
+        B = sum p_k (1 / (q_k U_k) - 1)        for Scheme I,
+        B = sum p_k (1 / (q_k U_k) - 1 / M)    for Scheme II with M blocks.
 
     p: each device's data share.
     q: each device's mean number of blocks in a round.

@@ -31,11 +31,11 @@ class ChannelWatch:
     def far(self, random: bool) -> Bools:
         """The devices whose mean is off. If the channel is `random`, by more than chance explains.
 
-        Slow fading gives few independent values. They are counted as full swings between the
-        lowest and the highest value, and each has a standard deviation of at most half that span.
-        The mean must be three standard errors off. With too few swings, a device is not judged.
+        Slow fading gives few independent values. One is counted for each swing from the lowest
+        value to the highest and back, with a standard deviation of half that span. The mean must
+        then be four standard errors off. With too few swings, a device is not judged.
         """
         mean, span = abs(self._sum) / self._rounds, self._highest - self._lowest
-        swings = self._jumps / (span**2 + 1e-12)
-        certain = (swings >= _LEAST_SWINGS) & (mean * swings**0.5 > 3 * span / 2)
+        swings = self._jumps / (2 * span**2 + 1e-12)
+        certain = (swings >= _LEAST_SWINGS) & (mean * swings**0.5 > 4 * span / 2)
         return (mean > _FAR * self._believed) & (certain | (not random))

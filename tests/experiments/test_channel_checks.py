@@ -72,7 +72,7 @@ def chooses_success(cell, rng):
     [
         {"channel": halved},
         {"channel": halved, "aggregation": fl.RULES["unbiased"], "server": Steered().server},
-        {"channel": lambda cell, rng: cell.U * rng.uniform(0.2, 1, 30), "rounds": 200},
+        {"channel": lambda cell, rng: cell.U * rng.uniform(0.2, 1, 30), "rounds": 400},
         {"channel": lambda cell, rng: np.where(np.arange(30) == 7, 0.9, cell.U)},
         {"channel": lambda cell, rng: cell.U / (1 + cell.loss(0))},
         {"channel": lambda cell, rng: np.tile(U / 2, (20, 1))[cell.round]},
