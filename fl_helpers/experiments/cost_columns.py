@@ -6,7 +6,8 @@ from itertools import pairwise
 
 import pandas as pd
 
-from fl_helpers.experiments.cost_totals import BLOCKS_USED, CostTotals
+from fl_helpers.experiments.columns import BLOCKS_USED
+from fl_helpers.experiments.cost_totals import CostTotals
 from fl_helpers.experiments.setup import Setup
 from fl_helpers.experiments.trial import make_learner, replay
 from fl_helpers.experiments.trial_copy import own_copy

@@ -1,27 +1,15 @@
 """The running totals of what a trial's rounds cost."""
 
-import re
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import fields
+from collections.abc import Collection, Iterable, Iterator, Mapping
 
 import numpy as np
 
 from fl_helpers import checks
 from fl_helpers.checks import Floats
-from fl_helpers.experiments.experiment import Experiment
-from fl_helpers.experiments.setup import Setup
-from fl_helpers.paper.network import Network
+from fl_helpers.experiments.columns import BLOCKS_USED, refuse_taken
+from fl_helpers.experiments.setup import Setup, measured_columns
 from fl_helpers.training.cost import Cost, Traffic
 from fl_helpers.training.radio import Transmissions
-
-BLOCKS_USED = "blocks_used"
-"""Kept with a trial whose policy left blocks idle, so that `Airtime` can be added afterwards."""
-
-_TAKEN = {
-    *(field.name for kind in (Experiment, Network) for field in fields(kind)),
-    *("given_success", "key", "trial", "round", "diverged", BLOCKS_USED),
-    *("loss", "cross_entropy", "accuracy", "test_accuracy", "gap", "radius"),
-}
 
 
 class CostTotals:
@@ -34,12 +22,14 @@ class CostTotals:
     def counting(self, rounds: Iterable[Transmissions]) -> Iterator[Transmissions]:
         """Pass the rounds on, and note the cost of each."""
         e = self._setup.experiment
+        taken = {*e.__getstate__(), "decay", "proximal", "server", "client", "cost"}
+        taken.update(measured_columns(self._setup))
         for sent in rounds:
             spent = {BLOCKS_USED: float(len(sent.devices))}
             if self._cost is not None:
                 settings = self._parameters, e.attempts, e.local_steps, e.network
                 traffic = Traffic(sent.cell, sent.devices.copy(), sent.arrived.copy(), *settings)
-                spent |= _checked(self._cost(traffic))
+                spent |= _checked(self._cost(traffic), taken)
             self._rounds.append(spent)
             yield sent
 
@@ -57,15 +47,11 @@ class CostTotals:
         }
 
 
-def _checked(spent: object) -> dict[str, float]:
+def _checked(spent: object, taken: Collection[str]) -> dict[str, float]:
     if not isinstance(spent, Mapping) or not all(isinstance(name, str) for name in spent):
         raise ValueError(
             f'a cost must return a dict of numbers, such as {{"seconds": 2.5}}, got {spent!r:.80}'
         )
     for name in spent:
-        if name in _TAKEN or re.fullmatch(r"w\d+", name):
-            raise ValueError(
-                f"the cost returns {name!r}, which is already a column of the results. "
-                "Give it another name."
-            )
+        refuse_taken("the cost returns", name, taken)
     return {name: checks.number(f"the cost's {name!r}", value) for name, value in spent.items()}

@@ -2,7 +2,7 @@
 
 import inspect
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any, Self
 
@@ -12,6 +12,7 @@ import pandas as pd
 from fl_helpers import checks
 from fl_helpers.datasets.dataset import Dataset, make_dataset, refuse_parts
 from fl_helpers.datasets.splits import SPLITS
+from fl_helpers.experiments.columns import check_metrics
 from fl_helpers.experiments.display import ShortSignature, advice, changes
 from fl_helpers.paper.aggregation import RULES, Rule
 from fl_helpers.paper.network import PAPER_NETWORK, Network, check_attempts
@@ -33,7 +34,7 @@ from fl_helpers.user.files.devices import check_devices, read_devices
 from fl_helpers.user.files.traces import read_trace
 
 BUILT_IN = ("mnist", "synthetic")
-_ADDED = ("decay", "proximal", "server", "client", "cost")
+_ADDED = ("decay", "proximal", "server", "client", "cost", "criterion", "metrics", "local_epochs")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,6 +53,8 @@ class Experiment:
     concentration: of the "dirichlet" split, 0.5 by default. Lower makes devices differ more.
     model: a function that returns a new `nn.Module`. None is the paper's neural network.
     hidden: the widths of that network's hidden layers, (300, 300) by default.
+    criterion: a function `criterion(outputs, targets)` that gives the mean loss of a batch, as
+        `nn.L1Loss()` does. None is the cross-entropy, or for regression the mean squared error.
     penalty: weight decay, 1e-4 by default. The loss holds penalty / 2 times the squared norm.
 
     The radio:
@@ -78,7 +81,10 @@ class Experiment:
     aggregation: a name from `fl.RULES`, or a function `rule(cell, q, devices, arrived)`. The
         default, "unbiased", is reweighted averaging.
     weight_cap: the most that one block may count.
-    local_steps: the SGD steps of a device in a round, E: 1 by default.
+    local_steps: the SGD steps of a device in a round, E: 1 by default. Each takes one
+        mini-batch, drawn with replacement.
+    local_epochs: in place of `local_steps`, the shuffled passes that a device makes over its data
+        in a round. The last batch of a pass may be short.
     batch_size: a number or "full". None is 64 on MNIST, "full" on convex problems, and else 25.
     learning_rate: the first step size. None is 1 on MNIST and for centralised training, the
         convergence bound's step size on convex problems, and else 0.1. It may be a function of the
@@ -95,6 +101,8 @@ class Experiment:
 
     cost: `fl.Airtime()`, or a function `cost(traffic)` that returns a dict of numbers. Their
         running totals become columns of the results. Centralised training has no cost.
+    metrics: a dict of functions `metric(outputs, targets)`, which take NumPy arrays and give a
+        number. The name "f1" adds the columns `f1` and `test_f1` to the results.
     eval_every: the rounds between measurements. None gives about 30 in all, denser early.
     eval_samples: measure on a fixed subset of this size. None uses all samples.
     seed: fixes all random draws, the split and the synthetic data among them. 0 by default.
@@ -108,6 +116,7 @@ class Experiment:
     aggregation: str | Rule = "unbiased"
     rounds: int = 200
     local_steps: int = 1
+    local_epochs: int | None = None
     attempts: int = 2
     eval_every: int | None = None
     seed: int = 0
@@ -123,6 +132,7 @@ class Experiment:
     concentration: float = 0.5
     model: Callable[..., Any] | None = None
     hidden: Sequence[int] = (300, 300)
+    criterion: Callable[[Any, Any], Any] | None = None
     penalty: float = 1e-4
     batch_size: int | str | None = None
     learning_rate: float | Callable[[int], float] | None = None
@@ -131,6 +141,7 @@ class Experiment:
     client: Client | None = None
     server: Server | None = None
     cost: Cost | None = None
+    metrics: Mapping[str, Callable[[Any, Any], Any]] | None = None
     eval_samples: int | None = None
     centralised: bool = False
     device: str = "cpu"
@@ -155,10 +166,15 @@ class Experiment:
         count = self.device_count
         if not self.centralised:
             checks.blocks_for(self.blocks, count)
-        elif self.local_steps != 1 or self.batch_size not in (None, "full"):
+        elif self.local_steps != 1 or self.local_epochs or self.batch_size not in (None, "full"):
             raise ValueError(
-                "centralised takes one full-batch step: leave local_steps and batch_size"
+                "centralised takes one full-batch step: leave local_steps and batch_size, and "
+                "give no local_epochs"
             )
+        if self.local_epochs and self.local_steps != 1:
+            raise ValueError("local_epochs decides each device's local steps: drop local_steps")
+        if self.local_epochs and isinstance(self.dataset, ConvexProblem):
+            raise ValueError("local_epochs needs a dataset. On a convex problem, use local_steps")
         for name in ("distances", "success", "assumed"):
             if isinstance(values := getattr(self, name), tuple):
                 checks.per_device(name, values, count)
@@ -272,6 +288,16 @@ def _model(name: str, value: Any) -> Any:
     return value
 
 
+def _criterion(name: str, value: Any) -> Any:
+    checks.function(name, value, "criterion(outputs, targets), such as nn.L1Loss()")
+    if any(w.requires_grad for w in getattr(value, "parameters", tuple)()):
+        raise ValueError(
+            "criterion has parameters, but only the model's are trained. Move them into the "
+            "model, or freeze them with criterion.requires_grad_(False)."
+        )
+    return value
+
+
 def _hidden(name: str, value: Any) -> tuple[int, ...]:
     return tuple(checks.whole(name, width) for width in (value if np.iterable(value) else [value]))
 
@@ -291,6 +317,7 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "aggregation": lambda name, v: checks.function_or_name(name, v, RULES),
     "rounds": checks.whole,
     "local_steps": checks.whole,
+    "local_epochs": checks.whole,
     "attempts": lambda _, v: check_attempts(v),
     "eval_every": checks.whole,
     "seed": lambda name, v: checks.whole(name, v, 0),
@@ -305,6 +332,8 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "concentration": _positive,
     "model": _model,
     "hidden": _hidden,
+    "criterion": _criterion,
+    "metrics": lambda _, v: check_metrics(v, _CHECKS),
     "penalty": lambda name, v: checks.number(name, v, least=0),
     "batch_size": lambda name, v: (
         checks.choice(name, v, ("full",)) if isinstance(v, str) else checks.whole(name, v)

@@ -17,6 +17,7 @@ from fl_helpers.experiments.channel_checks import (
     is_belief_read,
     is_users,
 )
+from fl_helpers.experiments.columns import CLASSIFICATION, REGRESSION
 from fl_helpers.experiments.experiment import Experiment
 from fl_helpers.experiments.schedule import UNREACHABLE, check_reach, distances_of, success_of
 from fl_helpers.experiments.unused_settings import warn_of_idle_settings
@@ -69,6 +70,14 @@ class Setup:
             return np.full(steps, self.learning_rate[index])
         decay = DECAYS[self.experiment.decay]
         return np.full(steps, decay(self.learning_rate, index, self.experiment.rounds))
+
+
+def measured_columns(setup: Setup) -> tuple[str, ...]:
+    """What an experiment measures of its model, without a convex problem's w0, w1 and so on."""
+    if setup.convex:
+        return "loss", "gap", "radius"
+    own = (f"{part}{name}" for name in setup.experiment.metrics or () for part in ("", "test_"))
+    return *(CLASSIFICATION if setup.data.classes else REGRESSION), *own
 
 
 def prepare(experiment: Experiment) -> Setup:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fl_helpers.experiments.cost_totals import BLOCKS_USED
+from fl_helpers.experiments.columns import BLOCKS_USED
 from fl_helpers.experiments.experiment import Experiment
 from fl_helpers.experiments.setup import Setup
 from fl_helpers.paper.network import Network

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from fl_helpers.checks import Floats
 from fl_helpers.experiments.cost_totals import CostTotals
-from fl_helpers.experiments.setup import Setup, is_users
+from fl_helpers.experiments.setup import Setup, is_users, measured_columns
 from fl_helpers.experiments.trial_copy import own_copy
 from fl_helpers.learners.base import Round
 from fl_helpers.learners.convex import ConvexLearner
@@ -20,7 +20,6 @@ from fl_helpers.training.loop import training_rounds
 from fl_helpers.training.radio import Radio, Transmissions
 from fl_helpers.training.vectorised import planned_rounds
 
-MEASURED = ("loss", "cross_entropy", "accuracy", "test_accuracy")
 _one_at_a_time = threading.Lock()
 
 
@@ -83,7 +82,7 @@ def neural_trial(setup: Setup, trial: int) -> tuple[dict[str, Any], Any]:
     Training stops at the first loss that is not finite. From there on the curves are NaN.
     """
     radio, at = Radio(setup.radio, setup.experiment.seed, trial), setup.experiment.evaluated_rounds
-    curves = {name: np.full(len(at), np.nan) for name in MEASURED}
+    curves = {name: np.full(len(at), np.nan) for name in measured_columns(setup)}
     with _one_thread(), np.errstate(all="ignore"):
         learner = make_learner(setup, trial)
         rounds, costs = _training(setup, radio, learner)
@@ -92,7 +91,7 @@ def neural_trial(setup: Setup, trial: int) -> tuple[dict[str, Any], Any]:
             if not np.isfinite(measures["loss"]):
                 devices = {name: values * np.nan for name, values in devices.items()}
                 break
-            for name in MEASURED:
+            for name in curves:
                 curves[name][row] = measures[name]
     curves = {"round": np.array(at), **curves, **costs.totals()}
     return {"curves": curves, "devices": devices}, learner

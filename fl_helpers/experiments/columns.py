@@ -1,0 +1,45 @@
+"""The names of the results' columns, which a user's metric or cost may not take."""
+
+import re
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import fields
+from typing import Any
+
+from fl_helpers import checks
+from fl_helpers.paper.network import Network
+
+BLOCKS_USED = "blocks_used"
+"""Kept with a trial whose policy left blocks idle, so that `Airtime` can be added afterwards."""
+
+CLASSIFICATION = ("loss", "cross_entropy", "accuracy", "test_accuracy")
+REGRESSION = ("loss", "rmse", "test_rmse")
+_FIXED = {
+    *(field.name for field in fields(Network)),
+    *("given_success", "key", "trial", "round", "diverged", "gap", "radius", BLOCKS_USED),
+    *CLASSIFICATION,
+}
+
+
+def refuse_taken(what: str, name: str, others: Collection[str]) -> None:
+    """`others` are the columns that this experiment has, beside those that any may have."""
+    if name in _FIXED or name in others or re.fullmatch(r"w\d+", name):
+        raise ValueError(
+            f"{what} {name!r}, which is already a column of the results. Give it another name."
+        )
+
+
+def check_metrics(metrics: Any, settings: Collection[str]) -> dict[str, Callable[..., Any]] | None:
+    """A copy of a user's metrics, or None if there are none."""
+    if not isinstance(metrics, Mapping) or not all(isinstance(n, str) and n for n in metrics):
+        raise ValueError(
+            "metrics must be a dict of functions by name, such as "
+            '{"errors": lambda outputs, targets: (outputs.argmax(1) != targets).sum()}, '
+            f"got {metrics!r:.80}"
+        )
+    taken = {*settings, *REGRESSION, "seconds", "joules", "distance", "samples", "test_owner"}
+    for name, metric in metrics.items():
+        checks.function(f"the metric {name!r}", metric, "metric(outputs, targets)")
+        for column in (name, f"test_{name}"):
+            refuse_taken("a metric gives", column, taken)
+            taken.add(column)
+    return dict(metrics) or None
