@@ -4,37 +4,60 @@ import inspect
 import re
 import sys
 from collections.abc import Mapping
+from functools import reduce
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from sphinx.application import Sphinx
 
 import fl_helpers as fl
 
+PAPER, ERRORS, OTHERS = "The paper", "Errors and warnings", "Other names"
 PAGES = {
+    PAPER: ("paper",),
     "Experiments": ("experiments", "running"),
-    "Data and models": ("datasets", "files", "learners"),
+    "Studies and comparisons": ("studies",),
+    "Data and models": ("datasets", "user", "learners"),
     "Channels, devices and servers": ("training",),
     "Results": ("results",),
-    "Theory": ("theory",),
     "Plots": ("plot",),
 }
 """Each page's title, and the folders of the package whose public names it holds."""
-ERRORS, OTHERS = "Errors and warnings", "Other names"
-CONSTANTS = {  # they have no docstrings of their own
-    "EXAMPLES": "The path of the folder of example files.",
-    "POLICIES": "The built-in scheduling policies, for `Experiment(policy=...)`.",
-    "PRESETS": "How many rounds and trials a `Study` runs.",
-    "RULES": "The built-in averaging rules, for `Experiment(aggregation=...)`.",
-    "__version__": f"The package's version, {fl.__version__}.",
+MODULES = {
+    "fl": [*fl.__all__, "paper_mlp", "small_cnn"],  # `import *` leaves out these, which need torch
+    "fl.paper": fl.paper.__all__,
+    "fl.plot": fl.plot.__all__,
+    "fl.verdicts": ["judge", "Judgement", "in_words", "YES", "CAVEAT", "NO", "OPEN"],
+    "fl.checks": ["whole", "number", "fraction", "nonnegative", "flag", "choice"],
+}
+CONSTANTS = {  # each one's page and description, as they have no docstrings of their own
+    "EXAMPLES": ("Data and models", "The path of the folder of example files."),
+    "POLICIES": (PAPER, "The built-in scheduling policies, for `Experiment(policy=...)`."),
+    "PRESETS": ("Studies and comparisons", "How many rounds and trials a `Study` runs."),
+    "RULES": (PAPER, "The built-in averaging rules, for `Experiment(aggregation=...)`."),
+    "KNOWN": ("Plots", "The name, colour and line style of each built-in policy and rule."),
+    "METRIC_NAMES": ("Plots", "The name in words of each built-in metric."),
+    "OTHERS": ("Plots", "The colours and line styles for series that are not built in."),
+    "YES": ("Results", "The verdict that a claim is reproduced."),
+    "CAVEAT": ("Results", "The verdict that a claim is reproduced in an amended form."),
+    "NO": ("Results", "The verdict that a claim is not reproduced."),
+    "OPEN": ("Results", "The verdict that the trials cannot tell."),
+    "__version__": (OTHERS, f"The package's version, {fl.__version__}."),
 }
 _ARGUMENT = re.compile(r"(\*{0,2}\w+(?:, \*{0,2}\w+)*): (.*)")
 
 
+def _module(name: str) -> ModuleType:
+    return reduce(getattr, name.split(".")[1:], fl)
+
+
 def public_names() -> dict[str, Any]:
-    lazy = ["paper_mlp", "small_cnn"]  # they import torch, so `import *` leaves them out
-    names = {f"fl.{name}": getattr(fl, name) for name in [*fl.__all__, *lazy]}
-    names |= {f"fl.plot.{name}": getattr(fl.plot, name) for name in fl.plot.__all__}
+    names = {
+        f"{module}.{name}": getattr(_module(module), name)
+        for module, listed in MODULES.items()
+        for name in listed
+    }
     return {name: value for name, value in names.items() if not inspect.ismodule(value)}
 
 
@@ -51,27 +74,35 @@ def write_pages(source: Path) -> list[Path]:
             )
             entry = f".. auto{kind}:: {short}\n{options}"
         else:
-            title, text = OTHERS, "\n   ".join(as_rst(_about_constant(short, value)))
+            title, about = CONSTANTS.get(short, (OTHERS, ""))
+            text = "\n   ".join(as_rst([about, *_keys(value)]))
             entry = f".. py:data:: {short}\n\n   {text}\n"
         entries[title].append(f".. currentmodule:: {module}\n\n{entry}")
+    entries[PAPER].insert(0, _paper_overview())
     (source / "reference").mkdir()
     paths = []
     for title, listed in entries.items():
-        paths.append(source / "reference" / f"{re.findall('[a-z]+', title.lower())[0]}.rst")
-        opening = f"{title}\n{'=' * len(title)}\n\nAfter ``import fl_helpers as fl``:\n"
+        paths.append(source / "reference" / f"{re.sub('[^a-z]+', '-', title.lower())}.rst")
+        opening = (
+            f"{title}\n{'=' * len(title)}\n\nNames are as after ``import fl_helpers as fl``.\n"
+        )
         paths[-1].write_text("\n".join([opening, *listed]), encoding="utf-8")
     return paths
 
 
-def _about_constant(name: str, value: Any) -> list[str]:
-    lines = [CONSTANTS.get(name, "")]
-    if isinstance(value, Mapping):
-        lines += ["", "Its keys: " + ", ".join(f'`"{key}"`' for key in value) + "."]
-    return lines
+def _paper_overview() -> str:
+    link = "The code to read is `fl_helpers/paper <../fl_helpers/paper>`_."
+    return "\n".join([link, "", *as_rst(str(inspect.getdoc(fl.paper)).splitlines())])
+
+
+def _keys(value: Any) -> list[str]:
+    if not isinstance(value, Mapping):
+        return []
+    return ["", "Its keys: " + ", ".join(f'`"{key}"`' for key in value) + "."]
 
 
 def setup(app: Sphinx) -> None:
-    sys.modules.update({"fl": fl, "fl.plot": fl.plot})  # the names that readers type
+    sys.modules.update({name: _module(name) for name in MODULES})  # the names that readers type
     app.connect("autodoc-process-docstring", _convert)
 
 

@@ -38,7 +38,7 @@ def notebook(seed):
 
 
 def verdicts(namespace):
-    return {claim: row["verdict"] for claim, row in namespace["verdicts"].items()}
+    return {claim: row["verdict"] for claim, row in namespace["found"].items()}
 
 
 @pytest.mark.parametrize("seed", [1, 2])
@@ -152,7 +152,7 @@ CONTRARY = {
 def judged_again(namespace, cell_id, changes):
     (cell,) = (cell for cell in cells(STEM, "code") if cell.id == cell_id)
     with ExitStack() as stack:
-        stack.enter_context(patch.dict(namespace, verdicts={}))
+        stack.enter_context(patch.dict(namespace, found={}))
         for name, value in changes.items():
             if name.startswith("fl."):
                 stack.enter_context(patch.object(fl, name[3:], value))

@@ -115,7 +115,7 @@ def test_the_stored_animation_plays_without_running_the_notebook(lab, page):
     ("code", "pictures"),
     [
         ("plot.explore(lambda ax, a: plot.line(ax, [0, 1], [0, a], 'a'), a=(2, 1, 5, 1))", 1),
-        ("with Progress('Training') as bar:\n    bar.show(0.5, 'half')", 0),
+        ("with Progress([1], [1]) as bar:\n    bar.show('half')", 0),
     ],
     ids=["sliders", "progress"],
 )

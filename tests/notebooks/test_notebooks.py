@@ -11,7 +11,7 @@ from support import ROOT
 
 APPENDIX, STARTER = "11_proof_of_theorem_1", "your_idea"
 READING_ORDER = [stem for stem in NOTEBOOKS if stem not in (APPENDIX, STARTER)]
-WITH_EXERCISES = ("01", "02", "03", "04", "05", "06", "07", "12", "13")
+WITH_EXERCISES = ("01", "02", "03", "04", "05", "06", "07", "12", "13", "14")
 PAGES = ("README.md", "d*/*.md", "notebooks/*.md", "figures/*.md", "examples/*/*.md")
 SOLUTION = re.compile(r"<details><summary>Solution</summary>\n\n.+\n\n</details>", re.DOTALL)
 EQUATION_NUMBER = re.compile(r"(?<!\w)\((1[0-7]|[1-9]|[ABC]\.\d+)\)")
@@ -53,6 +53,10 @@ TOGETHER = {
     "own_blocks": (1, 2, 8),
     "own_rounds": (1, 3, 50),
     "own_trials": (1, 2, 5),
+    "shadowing_db": (0, 4, 12),
+    "power_control": (0, 1, 0.5),
+    "high_threshold_db": (-10, 10, -20),
+    "weight_cap": (0.01, 1, 100),
 }
 # Values that may well stop a notebook, and would then hide the others.
 ALONE = [

@@ -49,8 +49,8 @@ def work(tmp_path_factory):
 def built(tmp_path_factory, work):
     """What the build found wrong, and a function that reads one of its pages."""
     root = tmp_path_factory.mktemp("project")
-    for folder in ("notebooks", "docs", "code", "figures"):
-        (root / folder).mkdir()
+    for folder in ("notebooks", "docs", "code", "figures", "fl_helpers/paper"):
+        (root / folder).mkdir(parents=True)
     shutil.copy(ROOT / "figures" / "overview.png", root / "figures")
     texts = {"README.md": README, "code/a.py": "a = 1"}
     texts["docs/reproducing.md"] = "# Reproducing"
@@ -114,7 +114,8 @@ def test_no_formula_is_clipped_on_a_laptop(built, work, page):
         """boxes => boxes.map(box => [box, box.querySelector('mjx-container')])
             .map(parts => Math.max(...parts.map(part => part.scrollWidth - part.clientWidth)))"""
     )
-    assert [text for text, pixels in zip(formulas, excess, strict=True) if pixels > 1] == [TOO_LONG]
+    clipped = [text for text, pixels in zip(formulas, excess, strict=True) if pixels > 1]
+    assert clipped == [TOO_LONG], "\n".join(["Break these formulas, but for the last:", *clipped])
 
 
 def test_folded_cells_and_solutions_stay_folded(built):
@@ -131,8 +132,11 @@ def test_the_reference_has_every_public_name(built):
     page = built[1]
     links = page("index.html").select("nav.bd-links a[href^=reference]")
     shown = {entry.get("id") for link in links for entry in page(link["href"]).select("dt.sig")}
-    assert {f"fl.{name}" for name in {*fl.__all__, "small_cnn"} - {"plot"}} <= shown
+    modules = {"checks", "paper", "plot", "verdicts"}
+    assert {f"fl.{name}" for name in {*fl.__all__, "small_cnn"} - modules} <= shown
     assert {f"fl.plot.{name}" for name in fl.plot.__all__} <= shown
+    assert {"fl.paper.train", "fl.verdicts.judge", "fl.verdicts.YES", "fl.checks.whole"} <= shown
+    assert "algorithm.py: train" in page(links[0]["href"]).article.text
 
 
 def test_a_docstring_keeps_its_symbols_and_its_arguments_become_definitions():
