@@ -25,18 +25,25 @@ Rows = Mapping[str, Mapping[str, pd.DataFrame]]
 
 
 def training(
-    rows: Rows, names: Mapping[str, str] | None = None, along: str | None = None
+    rows: Rows,
+    names: Mapping[str, str] | None = None,
+    along: str | None = None,
+    benchmarks: Mapping[str, Mapping[str, float]] | None = None,
 ) -> Figure:
     """A row of panels for each title, and in it a panel for each metric's `fl.summarise` table.
 
     names: by title, a format for the legend. Each row then has a legend of its own.
     along: the column on the x axis, such as "seconds". None follows the summaries. A table straight
         from `fl.run` may stand in place of a summary, and is summarised along it.
+    benchmarks: by title and metric, the value at which centralised training ends.
     """
     cells = _cells(rows, along)
     figure, axes = panels(*(cell[0] for cell in cells), columns=len(cells) // len(rows), height=2.5)
     for ax, (title, metric, summary) in zip(axes, cells, strict=True):
         curves(ax, summary, (names or {}).get(title, "{}"))
+        if metric in (ends := (benchmarks or {}).get(title, {})):
+            level(ax, ends[metric], like="benchmark")
+            enter(ax, "Centralised training,\n at its end", ax.lines[-1])
         scale_axes(ax, metric, summary)
         if names and metric == list(rows[title])[-1]:
             legend(ax)

@@ -111,6 +111,20 @@ def test_a_comparison_keeps_colours_and_shows_whole_bands_and_the_benchmark(stud
     assert top.get_ylim()[0] < top.lines[2].get_ydata()[0] == 0.5
 
 
+def test_each_row_has_a_legend_that_names_its_benchmark_if_it_has_one():
+    row = {"loss": fl.summarise(made_up(5))}
+    figure = plot.training(
+        {"T": row, "U": row}, {"T": "Steps: {}", "U": "{}"}, benchmarks={"T": {"loss": 0.5}}
+    )
+    top, bottom = (
+        [" ".join(text.get_text().split()) for text in ax.get_legend().get_texts()]
+        for ax in figure.axes
+    )
+    assert top == ["Steps: a", "Steps: b", "Centralised training, at its end"]
+    assert bottom == ["a", "b"]
+    assert figure.axes[0].get_ylim()[0] < figure.axes[0].lines[2].get_ydata()[0] == 0.5
+
+
 def test_images_fill_whole_rows(study):
     figure, (ax,) = plot.panels("")
     plot.images(ax, np.arange(5)[:, None, None] * np.ones((1, 1)), list("abcde"), columns=2)
