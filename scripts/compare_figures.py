@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 ROOT = Path(__file__).resolve().parent.parent
+GALLERY = "README.md"  # the one file in figures/ that no notebook writes
 RELATIVE = 1e-3
 FLOOR = 1e-12  # below this a value is rounding error, which differs between CPUs
 RETRAINED = {"x": 0.05, "y": 0.05, "low": 0.15, "high": 0.15}
@@ -75,7 +76,8 @@ def settings(folder: Path, figure: str) -> list[Any]:
 def differences(committed: Path, drawn: Path) -> list[str]:
     """A line for each file that is missing on either side, and for each CSV that is stale."""
     old, new = (
-        {path.name for path in folder.glob("*") if path.is_file()} for folder in (committed, drawn)
+        {path.name for path in folder.glob("*") if path.is_file()} - {GALLERY}
+        for folder in (committed, drawn)
     )
     found = [f"{name} is committed, but no notebook drew it" for name in sorted(old - new)]
     found += [f"{name} is drawn, but not committed" for name in sorted(new - old)]

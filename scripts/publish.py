@@ -12,7 +12,8 @@ from pathlib import Path
 
 import nbformat
 import numpy as np
-from compare_figures import difference
+from compare_figures import GALLERY, difference
+from gallery import gallery
 from PIL import Image
 
 from fl_helpers.cli.main import main
@@ -101,6 +102,7 @@ def publish(root: Path, run: Path) -> None:
             cell.outputs, cell.execution_count = outputs, count
         nbformat.write(notebook, path)
     replace_figures(root / "figures", run)
+    (root / "figures" / GALLERY).write_bytes(gallery(root).encode())
     print("Updated figures/ and the outputs in notebooks/.")
 
 

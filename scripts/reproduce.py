@@ -10,25 +10,18 @@ from pathlib import Path
 
 import joblib
 import nbformat
-from compare_figures import ROOT, difference, manifest
+import pandas as pd
+from compare_figures import RETRAINED, ROOT, difference, manifest
+from gallery import PAPER_FIGURES
 
 from fl_helpers.cli.main import main as fl_helpers
 
-FIGURES = (
-    "fig1_round",
-    "fig2_benchmark",
-    "fig3_comparison",
-    "fig4_mnist_scheme1",
-    "fig5_mnist_scheme2",
-    "fig6_synthetic_scheme1",
-    "fig7_synthetic_scheme2",
-)
 CELLS = {
     "00_overview": ["cell-02", "cell-09"],
     "05_training": ["cell-02", "cell-06", "cell-07", "cell-09", "fig3"],
     "06_sweeps": ["cell-02", "cell-04", "cell-06", "cell-08", "cell-10", "cell-12", "cell-14"],
 }
-"""The ids of the cells that lead to those figures, after each notebook's parameters cell."""
+"""The ids of the cells that lead to the paper's figures, after each notebook's parameters cell."""
 OWN_TRIALS_ONLY = 'fresh = "2000-01-01"  # load what this folder got since then, and nothing else'
 CORE_MINUTES = 120  # for all the trials: see docs/reproducing.md
 
@@ -58,7 +51,7 @@ def plan(out: Path, workers: int) -> str:
     committed = manifest(ROOT / "figures")
     experiments = {
         key: settings
-        for name in FIGURES
+        for name in PAPER_FIGURES
         for key, settings in committed[name]["experiments"].items()
     }
     total = sum(settings["trials"] for settings in experiments.values())
@@ -73,22 +66,26 @@ def plan(out: Path, workers: int) -> str:
 
 def verdict(committed: Path, drawn: Path) -> tuple[bool, str]:
     """Whether the drawn figures have the committed numbers, and a report with a line for each."""
-    lines, close, different = [], 0, 0
-    for name in FIGURES:
+    lines, close, different = [], [], []
+    for name in PAPER_FIGURES:
         files = committed / f"{name}.csv", drawn / f"{name}.csv"
         if not difference(*files):
-            finding = "the same, to 0.1%"
+            finding = "the same"
         elif problem := difference(*files, retrained=True):
-            finding, different = f"DIFFERENT: the committed file {problem}", different + 1
+            different.append(name)
+            finding = f"DIFFERENT: the committed file {problem}"
         else:
-            finding, close = "close: within what another processor's rounding explains", close + 1
+            close.append(name)
+            old, new = (pd.read_csv(file)["y"] for file in files)
+            finding = f"close: its curves moved by at most {(new / old - 1).abs().max():.2%}"
         lines.append(f"  {name:24}{finding}")
+    allowance = f"the {RETRAINED['y']:.0%} that we allow for another processor's rounding"
     if different:
-        summary = f"NOT REPRODUCED. {different} of {len(FIGURES)} figures differ beyond rounding."
+        summary = f"NOT REPRODUCED: {', '.join(different)} did not agree to within {allowance}."
     elif close:
-        summary = "Reproduced. The numbers differ from the committed ones by no more than rounding."
+        summary = f"Reproduced: every curve agrees with the committed one to within {allowance}."
     else:
-        summary = "Reproduced. Every number agrees with the committed one to 0.1%."
+        summary = "Reproduced: every number agrees with the committed one to within 0.1%."
     return not different, "\n".join([f"Compared with {committed}:", *lines, summary])
 
 

@@ -1,8 +1,9 @@
-"""`make paper`, on a project of two small notebooks, and the check that figures/ is up to date."""
+"""`make paper` on a small project, its gallery, and the check that figures/ is up to date."""
 
 import base64
 import io
 import json
+import re
 import shutil
 
 import compare_figures
@@ -11,6 +12,7 @@ import nbformat
 import pandas as pd
 import publish
 import pytest
+from gallery import PAPER_FIGURES, gallery
 from PIL import Image
 from support import ROOT
 
@@ -21,7 +23,7 @@ from fl_helpers.running.progress import PREFIX
 DRAW = """import fl_helpers as fl
 from fl_helpers import plot
 
-study = fl.Study.from_notebook("new", globals())
+study = fl.Study.from_notebook("draw", globals())
 figure, (ax,) = plot.panels("")
 plot.line(ax, [0, 1], [0, 2], "a line")
 plot.save(figure, "new", study)
@@ -68,7 +70,8 @@ def test_publishing_takes_outputs_and_figures_and_nothing_of_the_run(tmp_path):
 
     published = contents(tmp_path)
     names = {path.name for path in published if path.parent.name == "figures"}
-    assert names == {"manifest.json", "new.csv", "new.gif", "new.pdf", "new.png"}
+    assert names == {"README.md", "manifest.json", "new.csv", "new.gif", "new.pdf", "new.png"}
+    assert b"(new.gif)" in published[tmp_path / "figures" / "README.md"]
     manifest = json.loads(published[tmp_path / "figures" / "manifest.json"])
     assert {name: entry["preset"] for name, entry in manifest.items()} == {"new": "paper"}
     assert (tmp_path / "data" / "results" / "trial").exists()
@@ -119,6 +122,19 @@ def test_a_notebook_keeps_its_picture_unless_a_pixel_has_changed_visibly(level, 
     assert new == outputs(100 if kept else level)
 
 
+def test_the_gallery_shows_every_figure_once_with_the_papers_first_and_its_links_hold():
+    page, figures = gallery(ROOT), ROOT / "figures"
+    shown = re.findall(r"!\[.+?\]\((.+?)\.png\)", page)
+    assert [name[:4] for name in shown[:7]] == [f"fig{number}" for number in range(1, 8)]
+    assert shown[:7] == list(PAPER_FIGURES)
+    assert sorted(shown) == sorted(path.stem for path in figures.glob("*.png"))
+    assert [to for to in re.findall(r"\]\((.+?)\)", page) if not (figures / to).exists()] == []
+
+
+def test_the_committed_gallery_is_up_to_date():
+    assert (ROOT / "figures" / "README.md").read_text(encoding="utf-8") == gallery(ROOT)
+
+
 def test_a_failing_notebook_publishes_nothing(tmp_path):
     project(tmp_path, fails=("", "1 / 0"))
     before = contents(tmp_path)
@@ -146,6 +162,7 @@ def test_a_stale_number_or_word_is_found_and_rounding_is_not(x, problem, tmp_pat
 
 def test_a_figure_missing_on_either_side_is_found(tmp_path):
     drawn = shutil.copytree(ROOT / "figures", tmp_path / "drawn")
+    (drawn / "README.md").unlink(missing_ok=True)  # no notebook draws the gallery
     (drawn / "claims.csv").rename(drawn / "other.csv")
     assert compare_figures.differences(ROOT / "figures", drawn) == [
         "claims.csv is committed, but no notebook drew it",
