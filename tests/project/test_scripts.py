@@ -18,7 +18,6 @@ from support import ROOT
 
 import fl_helpers as fl
 from fl_helpers import plot
-from fl_helpers.running.progress import PREFIX
 
 DRAW = """import fl_helpers as fl
 from fl_helpers import plot
@@ -30,13 +29,13 @@ plot.save(figure, "new", study)
 (study.out_dir / "new.gif").write_bytes(b"GIF89a")
 plot.explore(lambda ax, a: plot.line(ax, [0, 1], [0, a], "a line"), a=(2, 1, 5, 1))
 """
-TRAIN = f"""import pathlib, sys
+TRAIN = """import pathlib, sys
 
 kept = pathlib.Path(store, "trial")
 if fresh:
     kept.parent.mkdir(parents=True)
     kept.touch()
-print("{PREFIX} 0.5 half", file=sys.stderr)
+print("Training |#####     | 1 of 2 trials, 00:20 gone", file=sys.stderr)
 print("progress: of my own", flush=True)
 print("computed" if fresh else "loaded", kept.exists())
 """
