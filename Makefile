@@ -3,7 +3,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 REDRAWN := build/redrawn
-.PHONY: figures reproduce paper lab site test test-wheel benchmark
+PYTEST := OMP_WAIT_POLICY=passive OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -rs \
+	-n logical --maxprocesses 4 --dist loadfile --no-loadscope-reorder
+.PHONY: figures reproduce paper lab site lint check test test-flower test-wheel benchmark
 
 figures: .venv/installed
 	$(BIN)/fl-helpers figures --preset quick $(ARGS)
@@ -23,17 +25,23 @@ lab: .venv/installed
 site: .venv/site-installed
 	$(BIN)/python site/build_site.py
 
-# nbval runs copies of the notebooks, so that their figures and trials start from nothing.
-test: .venv/test-installed
+lint: .venv/test-installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+check: lint
+	$(PYTEST) -m "not slow" tests
+
+# nbval runs copies of the notebooks, so that their figures and trials start from nothing.
+test: lint
 	rm -rf $(REDRAWN) && mkdir -p $(REDRAWN) && cp notebooks/*.ipynb $(REDRAWN)
-	OMP_WAIT_POLICY=passive OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -rs \
-		-n logical --maxprocesses 4 --dist loadfile --no-loadscope-reorder \
-		--nbval --nbval-current-env --nbval-cell-timeout 300 tests $(REDRAWN)
+	$(PYTEST) --nbval --nbval-current-env --nbval-cell-timeout 300 tests $(REDRAWN)
 	$(BIN)/python scripts/compare_figures.py $(REDRAWN)/output
+
+test-flower: .venv-flower/installed
+	.venv-flower/bin/pytest -q examples/flower/tests
 
 test-wheel: .venv/test-installed
 	rm -rf dist
@@ -52,6 +60,13 @@ benchmark: .venv-benchmark/installed
 
 .venv/test-installed .venv/site-installed: .venv/%-installed: .venv/installed
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e '.[$*]'
+	touch $@
+
+# Flower needs an older `packaging`, so it gets an environment of its own. It needs no PyTorch.
+.venv-flower/installed: examples/flower/tests/requirements.txt
+	@$(PYTHON) scripts/check_python.py
+	$(PYTHON) -m venv .venv-flower
+	.venv-flower/bin/python -m pip install --quiet -r $<
 	touch $@
 
 # pfl needs older versions of some small libraries, so it gets an environment of its own.
