@@ -4,8 +4,8 @@ Start with `algorithm.py`. This table says where each part of the paper is.
 
     In the paper          What it is                            File and name
     --------------------  ------------------------------------  ---------------------------------
-    Section II-A          The radio's parameters                network.py: Network
-                          Stations, cells and distances         geometry.py: typical_distances
+    Section II            The radio's parameters                network.py: Network
+    Section II-A          Stations, cells and distances         geometry.py: typical_distances
     Section II-B          What the station knows                cell.py: Cell
       Algorithm 1         Training over links that fail         algorithm.py: train
       (3) and (4)         Scheme I and Scheme II                scheduling.py: sample_blocks
@@ -36,7 +36,7 @@ The same symbols mean the same in every file.
     U       each device's success probability: the chance that its upload arrives, shape (N,)
 
 This folder needs nothing else of the package but `checks.py` and `randomness.py`. The few
-policies and rules here that the paper does not have are marked where they stand.
+additions to the paper are marked where they stand. docs/errata.md lists where we correct it.
 """
 
 from fl_helpers.paper.algorithm import train

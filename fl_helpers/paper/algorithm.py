@@ -1,6 +1,7 @@
 """The paper's Algorithm 1, written plainly. Read it, or copy it and change it.
 
-`fl.run` trains with a faster and more general engine. A test holds that engine equal to this.
+The rest of the package, `fl_helpers.run`, trains with a faster and more general engine. A test holds
+that engine equal to this.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -38,10 +39,11 @@ def train(
     gradient: `gradient(v, device, round, step)` is that device's gradient at v, shaped like v.
         Devices, rounds and local steps all count from 0.
     cell: the data shares, the success probabilities and the number of blocks: `Cell(p, U, blocks)`.
+        As in the paper, the station knows the true success probabilities.
     step_sizes: `step_sizes(round)` gives a step size for each of that round's local steps.
     rounds: the number of rounds, K.
     policy, rule: a name from `POLICIES`, and one from `RULES`.
-    seed, trial: fix who is scheduled and who is heard, as they do in `fl.run`.
+    seed, trial: fix who is scheduled and who is heard, as they do in `fl_helpers.run`.
     """
     cell = Cell.checked(cell.p, cell.U, cell.blocks)
     schedule = POLICIES[checks.choice("policy", policy, POLICIES)]

@@ -22,7 +22,7 @@ class Constants:
         variance of its stochastic gradient.
     G: a limit on the root mean square length of a stochastic gradient.
     heterogeneity: Gamma = F* - sum p_k F_k*, where a star marks a loss's lowest value. The paper
-        leaves out the data shares p_k.
+        leaves out the data shares p_k, without which Gamma can be negative: see docs/errata.md.
     start_distance: the distance from the first model to the best one.
     """
 
@@ -76,8 +76,8 @@ def theorem1_bound(constants: Constants, B: float, local_steps: int, rounds: Arr
     `Constants` has the other symbols. The radio enters only through B. The result has the shape
     of `rounds`.
 
-    constants: those of the problem, from `problem.constants`.
-    B: the variance factor, from `variance_factor`.
+    constants: those of the problem, such as `problem.constants(radius)` from problems.py.
+    B: the variance factor, from `variance_factor` in variance.py.
     local_steps: the local steps in a round.
     rounds: the number of rounds, or an array of such numbers.
     """
@@ -118,6 +118,9 @@ def distorted_weights(p: ArrayLike, U: ArrayLike) -> Floats:
 
     The distorted loss is sum p_k U_k F_k, the paper's (17). So a device's weight is its data share
     p_k times its success probability U_k, scaled here to sum to 1. All three have the shape (N,).
+
+    The paper proves this for Scheme II with blocks in proportion to the data shares, which is the
+    policy "scheme2-proportional". Under another policy, plain averaging has other weights.
     """
     p = checks.weights(p)
     product = p * checks.per_device("success U", U, len(p), high=1)
@@ -127,7 +130,7 @@ def distorted_weights(p: ArrayLike, U: ArrayLike) -> Floats:
 
 
 def appendix_c_bound(constants: Constants, local_steps: int, rounds: ArrayLike) -> Floats:
-    """The paper's bound for plain averaging, from its Appendix C.
+    """The paper's bound for plain averaging, from its Appendix C, under proportional Scheme II.
 
     It limits the mean squared distance from the model to the optimum of the distorted loss.
     `constants` are those of the problem under `distorted_weights`. `rounds` counts the rounds in

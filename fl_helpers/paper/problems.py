@@ -1,8 +1,9 @@
-"""Convex problems that meet the paper's Assumptions 1 to 4, for checking the convergence bound.
+"""Convex problems for checking the convergence bound.
 
 The problems are our own: the paper experiments only with neural networks, which the bound does not
-cover. Their best models and their constants can be calculated. Make one with `quadratic_problem`
-or `logistic_problem`. A model w has the shape (dimensions,), and may have leading axes.
+cover. They meet its Assumptions 1 to 3 everywhere, and Assumption 4 near the best model. That model
+and the constants can be calculated. Make one with `quadratic_problem` or `logistic_problem`.
+A model w has the shape (dimensions,), and may have leading axes.
 """
 
 from abc import ABC, abstractmethod
@@ -112,8 +113,8 @@ class ConvexProblem(ABC):
     def constants(self, radius: float) -> Constants:
         """The constants of the convergence bound, for models within `radius` of the optimum.
 
-        No G holds everywhere for a strongly convex function. A run's `radius` column tells
-        whether its models stayed inside.
+        No G holds everywhere for a strongly convex function. In the results of `fl_helpers.run`,
+        the column `radius` tells whether the models stayed inside.
         """
         return Constants(
             *self.curvature,

@@ -54,7 +54,8 @@ def optimal_allocation(
 ) -> Floats:
     """The paper's optimal policy: the allocation q that makes the convergence bound smallest.
 
-    It minimises sum p_k / (q_k U_k) under sum q_k = M, the paper's (14). The solution is
+    It minimises sum p_k / (q_k U_k) under sum q_k = M, the paper's (13) and (14). The paper uses
+    a numerical solver, but a Lagrange multiplier gives the solution directly:
 
         q_k = M sqrt(p_k / U_k) / sum_j sqrt(p_j / U_j).
 

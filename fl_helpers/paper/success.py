@@ -23,16 +23,17 @@ def success_probability(
 
     For a device at distance r that makes ℓ attempts, the formula is
 
-        U = sum over i from 1 to ℓ of  C(ℓ, i) (-1)^(i+1) m(i),
+        U ≈ sum over i from 1 to ℓ of  C(ℓ, i) (-1)^(i+1) A(i),
 
-        m(i) = exp(-i θ σ² r^α - 2 π λ ∫ [1 - (1 + θ (r / x)^α)^-i] [1 - exp(-12 λ π x² / 5)] x dx).
+        A(i) = exp(-i θ σ² r^α - 2 π λ ∫ [1 - (1 + θ (r / x)^α)^-i] [1 - exp(-12 λ π x² / 5)] x dx).
 
     The integral runs over an interferer's distance x, from 0 to infinity. θ is the SINR threshold,
     σ² the noise, α the path-loss exponent and λ the density of stations: see `Network`.
 
-    m(i) is the chance that i given attempts all succeed. Its first term is due to the noise, and
-    its second to the interferers, which stay in place over the attempts. The sum turns these
-    into the chance that at least one attempt succeeds, by inclusion and exclusion.
+    A(i) is the chance that i given attempts all succeed. The first term of its exponent is due to
+    the noise, and the second to the interferers, which stay in place over the attempts. The sum
+    turns these into the chance that at least one attempt succeeds, by inclusion and exclusion.
+    The formula is approximate, because it takes the interferers to lie independently.
 
     With many attempts the sum cancels in double precision, and an equal integral takes its place.
     A scalar gives a scalar, and an array an array of the same shape.
@@ -41,7 +42,7 @@ def success_probability(
     attempts = check_attempts(attempts)
     order = np.arange(1.0, attempts + 1)
     flat = distances.ravel()
-    success = np.ones(flat.shape)
+    success = np.ones(flat.shape)  # it stays 1 at distance 0
     for start in range(0, flat.size, 256):  # a few at a time, to bound the memory
         rows = start + np.flatnonzero(flat[start : start + 256])
         terms = comb(attempts, order) * _moments(order, flat[rows], network)
@@ -52,7 +53,7 @@ def success_probability(
 
 
 def _moments(s: NDArray[np.inexact], distance: Floats, network: Network) -> NDArray[np.inexact]:
-    """m(s) for real or complex s, of shape (distances, len(s)).
+    """A(s) for real or complex s, of shape (distances, len(s)).
 
     With u = lambda pi x^2 and z = theta (r / x)^alpha, the formula's exponent is the integral over
     u of (1 - (1 + z)^-s) (1 - exp(-12 u / 5)). Without the last factor it has a closed form, which
@@ -77,7 +78,7 @@ def _moments(s: NDArray[np.inexact], distance: Floats, network: Network) -> NDAr
 def _rice_integral(distance: float, attempts: int, network: Network) -> float:
     """The alternating sum as a Norlund-Rice integral up the line Re s = 1/2.
 
-        U = (1 / pi) Re int_0^inf m(s) ℓ! / (s (1 - s) ... (ℓ - s)) dt,    s = 1/2 + i t.
+        U = (1 / pi) Re int_0^inf A(s) ℓ! / (s (1 - s) ... (ℓ - s)) dt,    s = 1/2 + i t.
 
     The kernel stays below 30, where the binomial coefficients reach 1e18. The sum only cancels
     past 16 attempts, and there the kernel is below 1e-12 by t = 40.
