@@ -5,12 +5,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 from fl_helpers.plot.marks import curves, intervals, line, points
 from fl_helpers.plot.reports import log_axis, scale_axes
 from fl_helpers.plot.style import WIDTH, legend, share_looks
 from fl_helpers.results.scores import LEAST_GAP
-from fl_helpers.results.summary import summarise
+from fl_helpers.results.summary import is_share, summarise
 
 
 def draw(
@@ -20,10 +21,11 @@ def draw(
     metric: str,
     reference: str,
     along: str,
+    title: str,
 ) -> Figure:
     """The arguments are the attributes of a `Comparison`, with its curves as `reported`."""
     table, tuned = table.drop(reference), len(grids) > 0
-    figure, axes = _layout(tuned, len(table), reference)
+    figure, axes = _layout(tuned, len(table), reference, title)
     share_looks(axes)
     summary = _summary(reported, metric, along)
     curves(axes[0], summary)
@@ -33,7 +35,7 @@ def draw(
     if tuned:
         _grids(axes[1], grids, "Optimality gap" if "gap" in reported else "Global loss")
     if len(table):
-        _intervals(axes[-1], table, metric)
+        _intervals(axes[-1], table, is_share(metric, reported[metric]), metric == "gap")
     legend(figure)
     return figure
 
@@ -55,34 +57,43 @@ def _grids(ax: Axes, grids: pd.DataFrame, measure: str) -> None:
         for step in grid.loc[grid["diverged"], "step"]:
             colour, top = ax.lines[-1].get_color(), ax.get_xaxis_transform()
             ax.plot(step, 0.97, "x", color=colour, markersize=4, transform=top)
-    ax.set(xscale="log", xlabel="Step (circle: chosen; cross: diverged)")
+    ax.set(xscale="log", xlabel="Step (ring: chosen;\ncross: diverged)")
     steps = sorted(set(grids["step"]))
-    steps = steps[:: 1 + len(steps) // 5]
+    steps = steps[:: 1 + len(steps) // 4]
     ax.set_xticks(steps, [f"{step:.2g}" for step in steps])
     ax.set_xticks([], minor=True)
     ax.set_ylabel(measure)
-    if grids["loss"].notna().any():
+    if grids["loss"].min() > 0:
         log_axis(ax, grids["loss"].max() / grids["loss"].min())
 
 
-def _intervals(ax: Axes, table: pd.DataFrame, metric: str) -> None:
+def _intervals(ax: Axes, table: pd.DataFrame, in_points: bool, as_ratio: bool) -> None:
     ends, label = table[["difference", "low", "high"]], "Difference"
-    if metric.endswith("accuracy"):
+    if in_points:
         ends, label = 100 * ends, "Difference in points"
-    elif metric == "gap":
-        ends = np.log10(table[["ratio", "ratio_low", "ratio_high"]])
-        label = "Ratio, in powers of ten,"
+    elif as_ratio:
+        ends, label = table[["ratio", "ratio_low", "ratio_high"]], "Ratio of the gaps (log scale)"
     intervals(ax, {f"{method}": tuple(row) for method, row in ends.iterrows()})
     ax.set_xlabel(f"{label} over the last quarter, with its 95% interval")
+    if as_ratio:
+        ax.lines[-1].set_xdata([1, 1])  # the line of no difference
+        ax.set_xscale("log")
+        ax.relim()
+        ax.autoscale(axis="x")
+        if (decades := np.ptp(np.log10(ax.get_xlim()))) < 3:
+            ticks = LogLocator(subs=(1, 2, 5)) if decades > 0.7 else MaxNLocator(6)
+            ax.xaxis.set(major_locator=ticks, major_formatter="{x:g}", minor_formatter="")
 
 
-def _layout(tuned: bool, others: int, reference: str) -> tuple[Figure, list[Axes]]:
+def _layout(tuned: bool, others: int, reference: str, title: str) -> tuple[Figure, list[Axes]]:
     """The intervals get a part of the figure to themselves, so that their names have room."""
-    heights = [2.7, 0.8 + 0.2 * others] if others else [2.7]
+    heights = [3, 0.8 + 0.2 * others] if others else [3]
     figure = plt.figure(figsize=(WIDTH, sum(heights) + 0.5), layout="constrained")
     parts = figure.subfigures(len(heights), 1, squeeze=False, height_ratios=heights)[:, 0]
-    axes = [*parts[0].subplots(1, 1 + tuned, squeeze=False)[0], *(p.subplots() for p in parts[1:])]
-    titles = ["The reported trials", *["Tuning, on another seed"] * tuned, f"Against: {reference}"]
-    for ax, letter, title in zip(axes, "abc", titles, strict=False):
-        ax.set_title(f"({letter}) {title}", loc="left", parse_math=False)
+    parts[0].suptitle(title, x=0.01, ha="left", fontsize=10, weight="bold", parse_math=False)
+    top = parts[0].subplots(1, 1 + tuned, squeeze=False, width_ratios=[2.4, 1][: 1 + tuned])
+    axes = [*top[0], *(part.subplots() for part in parts[1:])]
+    names = ["Training", *["Tuning"] * tuned, f"Against: {reference}"]
+    for ax, letter, name in zip(axes, "abc", names, strict=False):
+        ax.set_title(f"({letter}) {name}", loc="left", parse_math=False)
     return figure, axes

@@ -12,6 +12,7 @@ from fl_helpers import checks
 from fl_helpers.results.clocks import at_times, check_clock, end_of, is_clock, on_one_grid
 
 FEW_TRIALS = 5  # under this many, a band says less than the trials themselves
+LOSSES = ("loss", "cross_entropy", "gap", "rmse", "test_rmse")  # the built-in metrics that fall
 
 
 class Interval(NamedTuple):
@@ -181,19 +182,33 @@ def average(
     along: "round", or a cost's column such as "seconds". The mean is then over the time that the
         shortest of all the trials lasts, so that the groups can be compared.
     """
-    end = np.inf
-
-    def mean(values: np.ndarray, clock: np.ndarray) -> float:
-        if np.isfinite(end):
-            times = np.append(clock[clock < end], end)
-            values = np.append(values[clock < end], at_times(times[-1:], clock, values))
-            clock = times
-        return np.trapezoid(values, clock) / np.ptp(clock) if np.ptp(clock) else values[0]
-
     columns = _checked_columns(curves, by, along)
     if along != "round":
-        end = end_of(curves, along, columns)
+        return mean_between(curves, metric, columns, along, 0, end_of(curves, along, columns))
+
+    def mean(values: np.ndarray, clock: np.ndarray) -> float:
+        return np.trapezoid(values, clock) / np.ptp(clock) if np.ptp(clock) else values[0]
+
     return _reduce(curves, metric, columns, along, mean)
+
+
+def mean_between(
+    curves: pd.DataFrame, metric: str, by: list[str], along: str, start: float, end: float
+) -> pd.DataFrame:
+    """Each trial's mean of `metric` while `along` runs from `start` to `end`, by interpolation.
+
+    A trial that diverged gives NaN, even if it did so after `end`.
+    """
+
+    def mean(values: np.ndarray, clock: np.ndarray) -> float:
+        first = max(start, clock[0])
+        inside = (first <= clock) & (clock < end)
+        ends = at_times(np.array([first, end]), clock, values)
+        heights, times = np.r_[ends[0], values[inside], ends[1]], np.r_[first, clock[inside], end]
+        return np.trapezoid(heights, times) / (end - first) if end > first else ends[0]
+
+    diverged = _reduce(curves, "diverged", by, along, lambda flags, _: flags.max())
+    return _reduce(curves, metric, by, along, mean).mask(diverged > 0)
 
 
 def rounds_to(
@@ -211,14 +226,14 @@ def rounds_to(
 
     along: a cost's column, such as "seconds", gives its total at that round in place of the round.
     rising: True if the metric reaches its target from below. It is known for the built-in metrics,
-        and for a column of yours that starts above the target and falls.
+        for a name that ends in "accuracy", and for a column that starts above the target and falls.
     """
     accuracy = checks.choice("metric", metric, list(curves.columns)).endswith("accuracy")
-    if checks.number("target", target) > 1 and accuracy and rising is None:
+    if checks.number("target", target) > 1 and is_share(metric, curves[metric]) and rising is None:
         raise ValueError(f"target must be a share such as 0.9 for {metric}, got {target:g}")
     if curves[metric].isna().all():
         raise ValueError(f"{metric} was not measured in these runs")
-    if rising is None and not accuracy and metric not in ("loss", "cross_entropy", "gap"):
+    if rising is None and not accuracy and metric not in LOSSES:
         start = curves.loc[curves["round"] == curves["round"].min(), metric]
         if not (start.min() > target and curves[metric].median() < start.median()):
             raise ValueError(
@@ -233,9 +248,14 @@ def rounds_to(
     return _reduce(curves, metric, _checked_columns(curves, by, along), along, first)
 
 
+def is_share(metric: str, values: pd.Series) -> bool:
+    """Whether this is an accuracy from 0 to 1. A user's own may be in per cent, or below 0."""
+    return metric.endswith("accuracy") and not ((values < 0) | (values > 1)).any()
+
+
 def blown_up(curves: pd.DataFrame) -> pd.DataFrame:
-    """By trial and label, whether the loss ended as NaN, or above ten times its start."""
-    ended = _reduce(curves, "loss", ["label"], "round", lambda loss, _: loss[-1] - 10 * loss[0])
+    """By trial and label, whether the loss ended as NaN, or above ten times its start's size."""
+    ended = _reduce(curves, "loss", ["label"], "round", lambda x, _: x[-1] - 10 * abs(x[0]))
     return ~(ended <= 1)
 
 

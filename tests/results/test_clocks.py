@@ -54,6 +54,13 @@ def test_a_trial_that_diverged_and_stopped_is_not_hidden_by_its_short_clock():
     assert fl.average(curves, along="seconds")["a"].isna().tolist() == [False, True]
 
 
+def test_a_trial_that_diverged_after_the_shortest_one_ended_has_no_average():
+    slow = trial("b", 0, 10.0).assign(diverged=True)
+    slow.loc[4:, ["loss", "seconds"]] = np.nan
+    means = fl.average(pd.concat([trial("a", 0, 1.0), slow], ignore_index=True), along="seconds")
+    np.testing.assert_array_equal(means, [[95, np.nan]])
+
+
 def test_a_missing_or_false_clock_is_named():
     without = CURVES.assign(seconds=CURVES["seconds"].where(CURVES["label"] == "a"))
     with pytest.raises(ValueError, match="'b' has no seconds"):
@@ -79,6 +86,14 @@ def test_the_direction_of_a_users_metric_is_asked_for_unless_it_is_plain():
         fl.rounds_to(scored, "f1", 0.7)
     assert (fl.rounds_to(scored, "f1", 0.7, rising=True) == 8).all(axis=None)
     assert (fl.rounds_to(scored, "error", 0.5) == 6).all(axis=None)
+
+
+def test_rmse_falls_and_an_accuracy_of_the_users_may_be_in_per_cent():
+    scored = CURVES.assign(test_rmse=1 - CURVES["round"] / 10, top2_accuracy=10 * CURVES["round"])
+    assert (fl.rounds_to(scored, "test_rmse", 2) == 0).all(axis=None)
+    assert (fl.rounds_to(scored, "top2_accuracy", 70) == 8).all(axis=None)
+    with pytest.raises(ValueError, match="must be a share"):
+        fl.rounds_to(scored.assign(top2_accuracy=CURVES["round"] / 10), "top2_accuracy", 70)
 
 
 def test_a_group_that_was_not_measured_at_a_round_is_not_dropped():

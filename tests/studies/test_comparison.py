@@ -55,8 +55,8 @@ def test_the_table_holds_paired_intervals_of_the_last_quarter():
     assert set(result.curves["seed"]) == {7}
 
 
-def searched(score, start=1.0):
-    search = Search(start)
+def searched(score, start=1.0, refine=0):
+    search = Search(start, refine)
     while wanted := search.wanted():
         search.scores |= {power: score(np.log2(search.step(power))) for power in wanted}
     return search
@@ -76,6 +76,12 @@ def searched(score, start=1.0):
 def test_the_search_on_awkward_landscapes(score, best, doubt):
     search = searched(score)
     assert (search.step(search.best), search.doubt) == (best, doubt)
+
+
+def test_refining_halves_the_spacing_around_the_best_step():
+    search = searched(lambda n: 0.1 + (n - 2.3) ** 2 / 50, refine=2)
+    assert sorted(search.scores) == [-1, 0, 1, 1.5, 2, 2.25, 2.5, 2.75, 3]
+    assert search.best == 2.25
 
 
 def test_a_step_at_which_one_trial_diverges_is_out_and_giving_up_is_said():
@@ -123,6 +129,13 @@ def test_names_stay_text_and_a_study_remembers_all_runs(tmp_path):
         ({"a": tuned(CONVEX), "b": tuned(CONVEX)}, {"start": {"a": 1}}, "no step size for 'b'"),
         ({"a": CONVEX}, {"reference": "b"}, "unknown reference"),
         ({"a": CONVEX}, {"metric": "accuracy"}, "unknown metric"),
+        ({"a": NEURAL}, {"metric": "acuracy"}, "Did you mean 'accuracy'"),
+        ({"a": replace(CONVEX, cost=fl.Airtime())}, {"metric": "gaps"}, "Did you mean 'gap'"),
+        ({"a": CONVEX}, {"along": "seconds"}, "needs a cost, .* for 'a'"),
+        ({"a": replace(CONVEX, cost=fl.Airtime())}, {"along": "second"}, "Did you mean 'seconds'"),
+        ({"a": replace(CONVEX, cost=fl.Airtime(transmit_w=0))}, {"along": "joules"}, "no joules"),
+        ({"a": CONVEX}, {"refine": -1}, "refine must be"),
+        ({"a": CONVEX}, {"rising": "up"}, "rising must be"),
         ({"a": CONVEX}, {"report_seed": 0}, "must differ from 0"),
         ({"a": CONVEX, "b": replace(CONVEX, seed=1)}, {}, "must share a seed"),
         ({"a": CONVEX, "b": NEURAL}, {}, "mixes convex problems"),

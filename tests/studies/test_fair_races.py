@@ -1,0 +1,113 @@
+"""`compare` on races that could mislead: unequal budgets, coarse grids and users' metrics."""
+
+from dataclasses import replace
+from itertools import combinations
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import fl_helpers as fl
+from fl_helpers.plot.marks import numbers
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+BOWLS = fl.quadratic_problem(np.full(8, 1 / 8), 3)
+CONVEX = fl.Experiment(BOWLS, blocks=4, rounds=40, eval_every=2, success=0.8, decay="constant")
+EXACT = replace(CONVEX, blocks=8, success=1, learning_rate=0.05, eval_every=1)
+HERE = {"jobs": 1, "store": None}
+
+
+def tuned(base, **settings):
+    return lambda step: replace(base, learning_rate=step, **settings)
+
+
+def charging(seconds):
+    return lambda traffic: {"seconds": seconds}
+
+
+def test_unequal_rounds_are_shown_and_warned_of_and_can_be_made_equal():
+    methods = {"short": replace(EXACT, rounds=8), "long": EXACT}
+    with pytest.warns(UserWarning, match="unequal budgets.*'round'.*along="):
+        result = fl.compare(methods, trials=2, **HERE)
+    assert result.table["rounds"].tolist() == [8, 40]
+    assert "rounds" in repr(result)
+    equal = fl.compare(methods, trials=2, along="round", **HERE)
+    assert equal.budget == 8
+    assert equal.table["ratio"].tolist() == pytest.approx([1, 1])
+
+
+def test_a_method_that_wins_in_rounds_can_lose_in_seconds():
+    """With exact gradients, a round at step s multiplies the gap by (1 - s) ** 2."""
+    methods = {
+        "cheap": replace(EXACT, cost=charging(1)),
+        "dear": replace(EXACT, learning_rate=0.1, cost=charging(5)),
+    }
+    with pytest.warns(UserWarning, match="unequal budgets.*'seconds'"):
+        by_rounds = fl.compare(methods, trials=2, **HERE)
+    assert by_rounds.table["seconds"].tolist() == [40, 200]
+    assert by_rounds.table.loc["dear", "ratio"] < 1
+    assert fl.compare(methods, trials=2, along="round", **HERE).scores.equals(by_rounds.scores)
+
+    timed = fl.compare(methods, trials=2, along="seconds", **HERE)
+    gaps = timed.curves["gap"][0] * 0.9 ** (2 * np.array([6, 7, 8]))  # at 30, 35 and 40 seconds
+    assert timed.table.loc["dear", "mean"] == pytest.approx(np.trapezoid(gaps) / 2)
+    assert timed.table.loc["dear", "ratio"] > 1
+    assert "last quarter of 40 seconds" in repr(timed)
+
+
+def test_tuning_stops_at_the_budget_of_an_untuned_method():
+    """A short run needs a larger constant step than a long one."""
+    long = replace(CONVEX, rounds=160, cost=charging(1))
+    methods = {"tuned": tuned(long), "brief": replace(long, rounds=8)}
+    steps = [
+        fl.compare(chosen, along="seconds", trials=2, **HERE).table.loc["tuned", "step"]
+        for chosen in (methods, {"tuned": tuned(long)})
+    ]
+    assert steps[0] > steps[1]
+
+
+def test_a_random_cost_that_is_equal_on_average_gives_no_warning():
+    def heard(traffic):
+        return {"seconds": 50 + traffic.devices.sum()}
+
+    timed = replace(CONVEX, cost=heard)
+    result = fl.compare({"a": timed, "b": replace(timed, policy="scheme2-uniform")}, **HERE)
+    assert fl.final(result.curves, "seconds").mean().nunique() == 2
+    assert result.spent.empty
+
+
+def test_a_method_that_beats_itself_is_doubted_and_refining_shrinks_its_lead():
+    starts = {f"{n}": 0.1 * 2 ** (n / 4) for n in range(4)}
+    methods = dict.fromkeys(starts, tuned(CONVEX))
+    coarse, fine = (fl.compare(methods, starts, trials=20, refine=n, **HERE) for n in (0, True))
+    logs = np.log(coarse.scores)
+    pairs = {pair: fl.interval(logs[pair[0]] - logs[pair[1]]) for pair in combinations(starts, 2)}
+    clear = [pair for pair, ends in pairs.items() if ends.low * ends.high > 0]
+    assert clear
+    assert clear == [pair for pair in pairs if coarse.could_overturn(*pair)]
+    assert set(coarse.doubts) == {second for first, second in clear if first == "0"}
+    assert "refine=2" in repr(coarse)
+    assert fine.table["ratio"].tolist() == pytest.approx([1] * 4)  # they end on one grid
+
+
+def test_a_wide_lead_and_a_lead_over_an_untuned_method_are_not_doubted():
+    methods = {
+        "plain": tuned(CONVEX),
+        "memory": tuned(CONVEX, server=fl.Memory(1)),
+        "untuned": replace(CONVEX, learning_rate=0.8),
+    }
+    result = fl.compare(methods, trials=10, **HERE)
+    assert result.table.loc["memory", "ratio_high"] < 1 < result.table.loc["untuned", "ratio_low"]
+    assert not result.doubts
+
+
+def test_the_figure_has_a_title_and_shows_ratios_as_they_are():
+    result = fl.compare({"a": CONVEX, "b": replace(CONVEX, learning_rate=0.05)}, **HERE)
+    for title, shown in [(None, "quadratic"), ("Is $x^{$ better?", "Is $x^{$ better?")]:
+        figure = result.plot(title=title)
+        figure.canvas.draw()
+        assert shown in figure.subfigs[0].get_suptitle()
+        assert figure.axes[-1].get_xlim()[0] > 0
+        assert numbers(figure)["x"].iloc[-1] == result.table.loc["b", "ratio"]
+        plt.close(figure)
