@@ -2,6 +2,7 @@
 
 import re
 import shutil
+from operator import itemgetter
 
 import pandas as pd
 import pytest
@@ -18,13 +19,9 @@ COMMITTED = ROOT / "figures"
 
 def experiments(folder):
     """What the paper's figures show, apart from the size of the runs."""
-    return {
-        name: [
-            {k: v for k, v in settings.items() if k not in ("rounds", "trials", "eval_samples")}
-            for settings in manifest(folder)[name]["experiments"].values()
-        ]
-        for name in PAPER_FIGURES
-    }
+    what = itemgetter("dataset", "policy", "aggregation", "local_steps", "attempts", "centralised")
+    drawn = manifest(folder)
+    return {name: set(map(what, drawn[name]["experiments"].values())) for name in PAPER_FIGURES}
 
 
 def test_it_trains_just_what_the_figures_show_and_resumes(tmp_path, capsys, monkeypatch):
