@@ -1,7 +1,7 @@
 """The paper's Algorithm 1, written plainly. Read it, or copy it and change it.
 
-The rest of the package, `fl_helpers.run`, trains with a faster and more general engine. A test holds
-that engine equal to this.
+The rest of the package, `fl_helpers.run`, trains with a faster and more general engine.
+A test holds that engine equal to this.
 """
 
 from collections.abc import Callable, Iterable, Iterator
