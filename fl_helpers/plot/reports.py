@@ -17,7 +17,7 @@ from matplotlib.ticker import (
 from fl_helpers.plot.marks import axis_of, curves, differences, level, note
 from fl_helpers.plot.style import BLUE, enter, legend, panels, share_looks
 from fl_helpers.results.scores import METRIC_NAMES
-from fl_helpers.results.summary import summarise
+from fl_helpers.results.summary import LOSSES, is_share, summarise
 
 _NAMED_DEVICES = 40
 
@@ -113,10 +113,10 @@ def scale_axes(ax: Axes, metric: str, summary: pd.DataFrame) -> None:
     ends = summary.groupby(list(summary.loc[:, :along])[:-1], dropna=False)[along].max()
     if along != "round" and ends.max() > 100 * ends.min() > 0:
         ax.set_xscale("log", nonpositive="mask")
-    if metric.endswith("accuracy"):
+    if is_share(metric, summary["mean"]):
         ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
         ax.set_ylim(*np.clip(ax.get_ylim(), 0, 1.01))
-    elif summary["mean"].min() > 0:
+    elif metric in LOSSES and summary["mean"].min() > 0:
         log_axis(ax, summary["mean"].max() / summary["mean"].min())
 
 
