@@ -125,6 +125,15 @@ def test_each_row_has_a_legend_that_names_its_benchmark_if_it_has_one():
     assert figure.axes[0].get_ylim()[0] < figure.axes[0].lines[2].get_ydata()[0] == 0.5
 
 
+@pytest.mark.parametrize(
+    ("metric", "scale"), [("loss", "log"), ("f1", "linear"), ("own_accuracy", "linear")]
+)
+def test_only_a_loss_gets_a_log_axis_and_no_own_metric_is_cut_off(metric, scale):
+    summary = fl.summarise(made_up(5))
+    (ax,) = plot.training({"": {metric: summary}}).axes
+    assert ax.get_yscale() == scale and ax.get_ylim()[1] >= summary["mean"].max() > 1
+
+
 def test_images_fill_whole_rows(study):
     figure, (ax,) = plot.panels("")
     plot.images(ax, np.arange(5)[:, None, None] * np.ones((1, 1)), list("abcde"), columns=2)
