@@ -22,7 +22,10 @@ CONTENTS = {
     "The course": ["notebooks/0[0-6]_*.ipynb", "notebooks/11_*.ipynb"],
     "Studies": ["notebooks/*.ipynb"],
     "Manual": [
-        *(f"docs/{name}.md" for name in ("install", "glossary", "api", "seams", "recipes")),
+        *(
+            f"docs/{name}.md"
+            for name in ("install", "glossary", "api", "seams", "comparing", "recipes")
+        ),
         "docs/*.md",
         "data/*.md",
     ],

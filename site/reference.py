@@ -83,9 +83,7 @@ def write_pages(source: Path) -> list[Path]:
     paths = []
     for title, listed in entries.items():
         paths.append(source / "reference" / f"{re.sub('[^a-z]+', '-', title.lower())}.rst")
-        opening = (
-            f"{title}\n{'=' * len(title)}\n\nNames are as after ``import fl_helpers as fl``.\n"
-        )
+        opening = f"{title}\n{'=' * len(title)}\n\nThese names need ``import fl_helpers as fl``.\n"
         paths[-1].write_text("\n".join([opening, *listed]), encoding="utf-8")
     return paths
 

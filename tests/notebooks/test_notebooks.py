@@ -44,6 +44,7 @@ TOGETHER = {
     "wrong_exponents": ([3.9], [2.5, 3, 3.2], [4]),
     "cell_quantile": (0, 0.5, 1),
     "weight_caps": ([1], [0.5, 0.01], [100]),
+    "task": ("regression", "classification", "regression"),
     "scale": ("standard", "minmax", False),
     "link_budget": (True, False, None),
     "bandwidth_hz": (1e3, 1e6, 20e6),
@@ -104,7 +105,7 @@ def headings(stem):
     return re.findall(r"^## (.+)", text, re.MULTILINE)
 
 
-@pytest.mark.parametrize("stem", [*READING_ORDER, APPENDIX])
+@pytest.mark.parametrize("stem", NOTEBOOKS)
 def test_a_notebook_opens_with_what_it_teaches_needs_and_takes(stem):
     opening = cells(stem)[0].source
     assert opening.startswith("# ")
