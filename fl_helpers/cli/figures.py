@@ -14,9 +14,9 @@ from fl_helpers.cli.parallel_notebooks import Step, run_steps
 from fl_helpers.cli.parameters import declared, parse_settings
 from fl_helpers.studies.study import PRESETS
 
-LOADS_FROM = {"06": ["05"], "07": ["05"], "08": ["05", "06"], "12": ["05", "06"]}
-"""The notebooks that load trials which others train."""
-SLOW = ("05", "06", "07", "10", "13", "03", "12", "09")  # slowest first
+LOADS_FROM = {"06": ["05"], "07": ["05"], "08": ["05", "06"], "12": ["05", "06"], "your": ["05"]}
+"""The notebooks that load trials which others train, each by the start of its name."""
+SLOW = ("05", "06", "07", "10", "13", "14", "03", "12", "09")  # slowest first
 
 
 def figures(
@@ -62,7 +62,7 @@ def _planned(steps: Sequence[Step]) -> list[Step]:
     place = {number: index for index, number in enumerate(SLOW)}
     planned = []
     for step in sorted(steps, key=lambda step: place.get(step.notebook.stem[:2], len(SLOW))):
-        sources = LOADS_FROM.get(step.notebook.stem[:2], [])
+        sources = LOADS_FROM.get(step.notebook.stem.partition("_")[0], [])
         after = [other.notebook for other in steps if other.notebook.stem[:2] in sources]
         planned.append(step._replace(after=after))
     return planned

@@ -5,12 +5,11 @@ to find those trials, and must never change.
 """
 
 from collections.abc import Iterator
-from contextlib import suppress
 from types import FunctionType
 from typing import Any
 
 from fl_helpers.user.functions import libraries
-from fl_helpers.user.functions.fingerprint import Fingerprint, is_followed
+from fl_helpers.user.functions.fingerprint import Fingerprint, closure, is_followed
 
 _LEFT_OUT = {
     "__dict__", "__weakref__", "__doc__", "__module__", "__slotnames__", "__firstlineno__",
@@ -35,17 +34,12 @@ class ReleasedFingerprint(Fingerprint):
                 yield name, function.__globals__[name]
             elif operation == "IMPORT_NAME":
                 yield self._imported(name)
-        yield from self._closure(function)
+        yield from (value for _, value in closure(function))
 
     def _inner_library_function(self, function: FunctionType) -> Iterator[Any]:
         yield self._library(function.__module__ or ""), function.__qualname__
         yield function.__code__
-        yield from self._closure(function)
-
-    def _closure(self, function: FunctionType) -> Iterator[Any]:
-        for cell in function.__closure__ or ():
-            with suppress(ValueError):  # a variable with no value yet
-                yield cell.cell_contents
+        yield from (value for _, value in closure(function))
 
     def _object(self, value: Any) -> Iterator[Any]:
         return self._pickled(value, left_out=set())

@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from importlib.metadata import version
@@ -59,8 +60,15 @@ def save(figure: Figure, name: str, study: Origin, *results: pd.DataFrame) -> No
 
 @contextmanager
 def _one_at_a_time(folder: Path) -> Iterator[None]:
-    """Make other notebooks wait. The lock is on the folder itself, so it leaves no file behind."""
+    """Make other notebooks wait. The lock leaves no file behind.
+
+    It is on the folder itself. Windows cannot do that, but only there `filelock` removes its file.
+    """
     with ExitStack() as stack:
+        if sys.platform == "win32":
+            from filelock import FileLock
+
+            stack.enter_context(FileLock(folder / ".manifest.lock"))
         with suppress(ImportError, OSError):  # Windows and some network drives have no such lock
             import fcntl
 

@@ -5,7 +5,6 @@ import json
 import os
 import platform
 import shutil
-import tempfile
 import uuid
 import warnings
 from contextlib import suppress
@@ -93,7 +92,10 @@ class Store:
         for folder in dict.fromkeys(f if os.path.lexists(f) else self.folder for f in folders):
             try:
                 folder.mkdir(parents=True, exist_ok=True)
-                tempfile.TemporaryFile(dir=folder).close()
+                # Not `tempfile`, which on Windows retries for hours if it is denied.
+                probe = folder / f".{uuid.uuid4().hex}.tmp"
+                probe.touch()
+                probe.unlink()
             except OSError as error:
                 raise OSError(
                     error.errno,

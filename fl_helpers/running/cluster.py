@@ -39,12 +39,12 @@ def on_dask(jobs: Sequence[workers.Job], data: Sequence[Any], address: str) -> w
             warnings.filterwarnings("ignore", "Sending large graph")
             shared = {
                 key: client.submit(cloudpickle.loads, cloudpickle.dumps(each), key=f"{run}-{key}")
-                for key, each in {id(each): each for each in data}.items()
+                for key, each in {id(each): each for own in data for each in own}.items()
             }
             submit, ours = partial(client.submit, workers.work, pure=False), workers.release()
             futures = [
-                submit(index, job, shared[id(data[index])], ours, priority=-index)
-                for index, job in enumerate(jobs)
+                submit(index, job, [shared[id(each)] for each in own], ours, priority=-index)
+                for index, (job, own) in enumerate(zip(jobs, data, strict=True))
             ]
             for future in _as_they_end(futures, client, address):
                 yield future.result()

@@ -14,7 +14,7 @@ from fl_helpers.paper.network import Network
 from fl_helpers.results.store import digest
 from fl_helpers.training.channels import Bursty
 from fl_helpers.training.servers import Adam, Memory, Momentum
-from fl_helpers.user.functions.fingerprint import Fingerprint, OpaqueError
+from fl_helpers.user.functions.fingerprint import ArrayHashes, Fingerprint, OpaqueError
 from fl_helpers.user.functions.parcel import Hashes, Parcel
 
 NUMERICS_VERSION = 1
@@ -22,19 +22,24 @@ NUMERICS_VERSION = 1
 
 _NAMES_ONLY = {"label"}
 _IN_THE_DATA = {"dataset", "devices", "split", "concentration"}
+_LINKS = {"network", "distances", "success", "channel", "assumed"}
+_OF_THE_RADIO = _LINKS | {"policy", "aggregation", "weight_cap", "attempts", "blocks"}
 
 
-def identity(setup: Setup, parcel: Parcel[Setup]) -> dict[str, Any]:
+def identity(setup: Setup, hashes: Hashes, with_radio: bool = False) -> dict[str, Any]:
     """The settings that make a key, as JSON values.
 
     A setting at its default is left out, so a field added later leaves older keys as they are.
     For the same reason a default may never change.
+
+    Centralised training has no radio, but earlier releases keyed it `with_radio` settings.
     """
-    hashes = parcel.hashes()
-    return _identity(setup, hashes._replace(sharing=sorted(hashes.sharing)))
+    settings = _identity(setup, hashes._replace(sharing=sorted(hashes.sharing)))
+    unused = _OF_THE_RADIO if setup.experiment.centralised and not with_radio else ()
+    return {name: value for name, value in settings.items() if name not in unused}
 
 
-def released_key(setup: Setup, parcel: Parcel[Setup]) -> str | None:
+def released_key(setup: Setup, parcel: Parcel[Setup], arrays: ArrayHashes) -> str | None:
     """The key under which earlier releases stored this experiment, if it has own functions.
 
     Call it before `identity`, as that key counts whatever the dataset has cached so far.
@@ -42,7 +47,7 @@ def released_key(setup: Setup, parcel: Parcel[Setup]) -> str | None:
     if setup.convex or not functions_of(setup):
         return None
     try:
-        return digest(_identity(setup, parcel.hashes(ReleasedFingerprint)))
+        return digest(_identity(setup, parcel.hashes(arrays, ReleasedFingerprint)))
     except OpaqueError:
         return None
 

@@ -1,7 +1,7 @@
 """An experiment on its way through `run`: its set-up, its key, and its functions as a parcel."""
 
 import uuid
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,7 @@ from fl_helpers.experiments.trial_copy import parcel_of
 from fl_helpers.messages import warn
 from fl_helpers.results.store import Store, digest
 from fl_helpers.running import keys
-from fl_helpers.user.functions.fingerprint import OpaqueError
+from fl_helpers.user.functions.fingerprint import ArrayHashes, OpaqueError
 from fl_helpers.user.functions.parcel import Parcel
 
 
@@ -22,6 +22,8 @@ class PreparedExperiment:
     identity: the settings that `key` is the hash of. It is None if the user's functions cannot be
         followed, and the key is then random.
     released_key: the key that earlier releases gave it, if that differs.
+    key_with_radio: the key that the last release gave centralised training, if that differs.
+    readers: by role, the name of a file reader that the user's function may call.
     """
 
     setup: Setup
@@ -29,30 +31,37 @@ class PreparedExperiment:
     identity: dict[str, Any] | None
     key: str
     released_key: str | None = None
+    key_with_radio: str | None = None
+    readers: dict[str, str] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, experiment: Experiment) -> "PreparedExperiment":
+    def of(cls, experiment: Experiment, arrays: ArrayHashes | None = None) -> "PreparedExperiment":
+        """The experiments of one run share `arrays`, so that each array is hashed once."""
         if not isinstance(experiment, Experiment):
             raise ValueError(f"expected an Experiment or a list of them, got {experiment!r:.80}")
         setup = prepare(experiment)
-        parcel = parcel_of(setup)
-        released_key = keys.released_key(setup, parcel)
+        parcel, arrays = parcel_of(setup), {} if arrays is None else arrays
+        released_key = keys.released_key(setup, parcel, arrays)
         try:
-            identity = keys.identity(setup, parcel)
+            hashes = parcel.hashes(arrays)
+            identity = keys.identity(setup, hashes)
         except OpaqueError as error:
             warn(f"results are not stored, since an edit to your function could be missed: {error}")
             parcel.copy()  # if there can be none, say so before anything trains
             return cls(setup, parcel, None, uuid.uuid4().hex)
         key = digest(identity)
-        return cls(setup, parcel, identity, key, None if released_key == key else released_key)
+        earlier = released_key, digest(keys.identity(setup, hashes, with_radio=True))
+        released_key, with_radio = (None if each == key else each for each in earlier)
+        return cls(setup, parcel, identity, key, released_key, with_radio, hashes.readers)
 
     def load(self, store: Store, trial: int) -> dict[str, Any] | None:
-        """The stored trial, if there is one under its key or its released key."""
+        """The stored trial, if there is one under its key or an earlier one."""
         if not self.identity:
             return None
-        if (record := store.load(self.key, trial)) or not self.released_key:
-            return record
-        record = store.load(self.released_key, trial)
+        for key in filter(None, (self.key, self.key_with_radio)):
+            if record := store.load(key, trial):
+                return record
+        record = store.load(self.released_key, trial) if self.released_key else None
         return record if record and self._released_trials_hold else None
 
     @cached_property
@@ -73,6 +82,7 @@ class PreparedExperiment:
         steps = e.rounds * e.local_steps * cell.blocks
         if self.setup.convex:
             return steps
-        batch = (self.setup.batch_size or len(data.y) / len(cell.p)) + 10
+        samples = len(data.y) / len(cell.p)
+        batch = e.local_epochs * samples if e.local_epochs else self.setup.batch_size or samples
         measured = len(e.evaluated_rounds) * min(len(data.y), e.eval_samples or len(data.y))
-        return (steps * batch + measured / 2) * (data.x[0].size + 900)
+        return (steps * (batch + 10) + measured / 2) * (data.x[0].size + 900)

@@ -26,7 +26,9 @@ from fl_helpers.running import workers
 from fl_helpers.running.prepared import PreparedExperiment
 from fl_helpers.running.progress import Progress
 from fl_helpers.running.trial_warnings import WarnOnce, noting
+from fl_helpers.user.functions.fingerprint import ArrayHashes
 from fl_helpers.user.functions.generators import DrawWatch
+from fl_helpers.user.functions.packing import freeing_copies
 
 _CONVEX_BATCH = 100  # trials side by side
 
@@ -54,7 +56,7 @@ def run(
         ship with the package. None loads and keeps nothing.
     fresh: True loads nothing. A `datetime` loads only what the store got since then.
     scheduler: a Dask scheduler's address, to run there instead.
-    by_device: give each device's final loss and accuracy, in place of the curves.
+    by_device: give each device's final results, in place of the curves.
 
     Convex problems take seconds, so they always run here and are not stored.
     """
@@ -87,9 +89,10 @@ def run_quietly(
     kept = _store(store, fresh if isinstance(fresh, datetime) else checks.flag("fresh", fresh))
     warn_once = warn_once or WarnOnce()
     given = list(experiments) if isinstance(experiments, Iterable) else [experiments]
+    arrays: ArrayHashes = {}
     try:
         with noting() as notes:  # many experiments share their settings, and so their warnings
-            listed = [PreparedExperiment.of(e) for e in given]
+            listed = [PreparedExperiment.of(e, arrays) for e in given]
     finally:  # a warning may explain an error
         warn_once(notes)
     if not listed:
@@ -101,6 +104,7 @@ def run_quietly(
     distinct = {_work_of(each): each for each in listed}
     results = _load([each for each in distinct.values() if not each.setup.convex], trials, kept)
     loaded = sum(map(len, results.values()))
+    warn_once.of_loading([each.readers for each, found in results.items() if found])
     _train(results, trials, kept, jobs, scheduler, warn_once)
     rows = _convex([each for each in distinct.values() if each.setup.convex], trials, warn_once)
     for each, by_trial in results.items():
@@ -139,7 +143,7 @@ def _work_of(each: PreparedExperiment) -> tuple[str, object]:
 
 def _warn_of_divergence(frame: pd.DataFrame) -> None:
     which = f"of {frame['trial'].nunique()} trials of {frame['label'][0]!r}"
-    advice = "Scale the features to about 1, or lower learning_rate."
+    advice = "Scale the features, and any regression targets, to about 1, or lower learning_rate."
     if failed := frame.loc[frame["diverged"], "trial"].nunique():
         warnings.warn(f"{failed} {which} diverged. {advice}", DivergenceWarning, stacklevel=4)
     elif "loss" in frame and (blown := blown_up(frame).to_numpy().sum()):
@@ -170,8 +174,8 @@ def _train(
     if not missing:
         return
     store.check_writable([(each.key, trial) for each, trial in missing if each.identity])
-    work = [workers.Job(e.parcel.content, trial, bool(e.identity)) for e, trial in missing]
-    data = [each.setup.data for each, _ in missing]
+    work = [workers.Job(e.parcel.packed.content, trial, bool(e.identity)) for e, trial in missing]
+    data = [[each.setup.data, *each.parcel.packed.arrays] for each, _ in missing]
     progress = Progress([each.work for each, _ in missing], [1] * len(missing))
     if not scheduler:
         source = workers.on_this_machine(work, data, jobs)
@@ -205,7 +209,7 @@ def _convex(
     with Progress([each.work * len(batch) for each, batch in batches], sizes) as progress:
         for index, (each, batch) in enumerate(batches):
             watch = DrawWatch()
-            with noting() as notes:
+            with noting() as notes, freeing_copies():
                 parts[each] += convex_trials(
                     partial(own_copy, each.setup, each.parcel, watch), batch
                 )

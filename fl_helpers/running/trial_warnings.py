@@ -5,7 +5,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from fl_helpers.messages import InputWarning, warn
+from fl_helpers.messages import InputWarning, listed, warn
+from fl_helpers.running.checkout import edited_files
 
 _GENERATORS = {
     "policy": "rng in a policy",
@@ -13,7 +14,17 @@ _GENERATORS = {
     "client": "device.rng in a client",
     "server": "uploads.rng in a server",
     "model": "torch's global generator in a model",
+    "criterion": "torch's global generator in a criterion",
+    "cost": "traffic.rng in a cost",
 }
+_READS_FILE = (
+    "your {} function reads a file with {}(), and its trials were loaded. If the file has changed, "
+    "pass fresh=True. Or read it outside the function, where a change is noticed."
+)
+_EDITED = (
+    "trials were loaded, which may be older than your uncommitted edits to {}. To train them with "
+    "the edits, pass fresh=True, or --fresh to fl-helpers figures."
+)
 
 
 class Note(NamedTuple):
@@ -59,6 +70,13 @@ class WarnOnce:
             f"{', '.join(sources or _GENERATORS.values())}."
         )
         self.of_stored([text])
+
+    def of_loading(self, readers: list[dict[str, str]]) -> None:
+        """What keys cannot see. Each experiment that loaded a trial gives its file `readers`."""
+        texts = [_READS_FILE.format(*found) for each in readers for found in each.items()]
+        if readers and (files := edited_files()):
+            texts.append(_EDITED.format(listed(files, 3)))
+        self.of_stored(texts)
 
     def of_stored(self, texts: Iterable[str]) -> None:
         """The package's own warnings, which a trial keeps so that they are given when it loads."""

@@ -51,13 +51,18 @@ def check_release(theirs: dict[str, str], ours: dict[str, str], who: str = "a wo
 
 
 def work(index: int, job: Job, data: Any, callers: dict[str, str]) -> tuple[int, dict[str, Any]]:
-    """Train one trial, in whichever process this is. `callers` is the caller's `release()`."""
+    """Train one trial, in whichever process this is.
+
+    data: a list of the dataset, and then the parcel's arrays.
+    callers: the caller's `release()`.
+    """
     check_release(release(), callers)
     imports = nullcontext() if job.followed else packing.forgetting_imports()
     watch = DrawWatch()
-    with _one_job, imports, noting() as notes:
-        setup = replace(packing.unpack(job.content, watch), data=data)
-        result, _ = neural_trial(setup, job.trial)
+    with _one_job, imports, noting() as notes, packing.freeing_copies():
+        setup = replace(packing.unpack(job.content, data[1:], watch), data=data[0])
+        result = neural_trial(setup, job.trial)[0]
+        del setup
     return index, result | {
         "versions": package_versions(),
         "notes": notes,

@@ -1,8 +1,14 @@
 """Notebooks side by side."""
 
+import os
+import signal
+import subprocess
+import sys
+
 import nbformat
+import psutil
 import pytest
-from support import ROOT
+from support import ROOT, alive, wait_until
 
 from fl_helpers.cli import figures
 from fl_helpers.cli.execution import NotebookError
@@ -52,6 +58,57 @@ def test_a_failure_in_a_worker_is_named_and_nothing_waits_for_it(step, tmp_path)
     assert not (tmp_path / "ran-later.ipynb").exists()
 
 
+COMMAND = """
+import sys
+from fl_helpers import resources
+resources.NOTEBOOKS = resources.Path(sys.argv[1])  # only the package's own run side by side
+from fl_helpers.cli.main import main
+sys.exit(main(["figures", "--jobs", "2", "--out", "out"]))
+"""
+ENDLESS = """
+import os, time
+def mark():
+    open(f"{os.getpid()}.pid", "w").close()
+    time.sleep(600)
+"""
+WITH_WORKERS = """
+import fl_helpers as fl
+experiment = fl.Experiment(fl.EXAMPLES / "samples.csv", blocks=4, client=lambda w, device: mark())
+fl.run(experiment, 2, jobs=2, store=None)
+"""
+
+
+@pytest.mark.parametrize("how", ["SIGKILL", "SIGTERM", "SIGINT", "Ctrl-C"])
+def test_nothing_outlives_the_command(how, step, tmp_path):
+    """Ctrl-C reaches the whole group of processes, and a signal only the command's own."""
+    step("0", ENDLESS + (WITH_WORKERS if how == "SIGKILL" else "mark()"))
+    step("1", ENDLESS + "mark()")
+    step("2", "open('third', 'x')")
+    command = psutil.Popen(
+        [sys.executable, "-c", COMMAND, tmp_path],
+        start_new_session=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+    family = []
+    try:
+        wait_until(lambda: len(list(tmp_path.glob("*.pid"))) == 2 + (how == "SIGKILL"), 300)
+        family = command.children(recursive=True)
+        if how == "Ctrl-C":
+            os.killpg(command.pid, signal.SIGINT)
+        else:
+            command.send_signal(getattr(signal, how))
+        wait_until(lambda: not alive([command, *family]), 60)
+    finally:
+        for process in alive([command, *family]):
+            process.kill()
+    errors = command.communicate()[1]
+    assert not (tmp_path / "third").exists()
+    if how in ("SIGINT", "Ctrl-C"):
+        assert command.returncode == 130 and "Traceback" not in errors
+
+
 @pytest.fixture
 def plan(tmp_path, monkeypatch):
     def make(*options):
@@ -74,3 +131,8 @@ def test_every_notebook_runs_once_and_after_those_whose_trials_it_loads(plan):
 
 def test_no_notebook_waits_for_one_that_was_not_asked_for(plan):
     assert plan("--only", "08", "--only", "06") == [("06", []), ("08", ["06"])]
+
+
+def test_your_idea_runs_alone_or_after_the_training_notebook(plan):
+    assert plan("--only", "your_idea") == [("yo", [])]
+    assert plan("--only", "your_idea", "--only", "05") == [("05", []), ("yo", ["05"])]

@@ -1,10 +1,12 @@
 """Workers, Dask, kills and interrupts. Everything listens on 127.0.0.1 only."""
 
 import json
+import linecache
 import signal
 import subprocess
 import sys
 import time
+import traceback
 import warnings
 from contextlib import ExitStack
 from types import SimpleNamespace
@@ -13,8 +15,9 @@ import numpy as np
 import psutil
 import pytest
 from jupyter_client.manager import start_new_kernel
+from own_code_support import cell, module_writer
 from pandas.testing import assert_frame_equal
-from support import ROOT, alive, small, stored, wait_until
+from support import ROOT, alive, blobs, small, stored, wait_until
 
 import fl_helpers as fl
 from fl_helpers.running import keys, progress
@@ -31,6 +34,7 @@ SWEEP = """[
     ),
 ]"""
 TRIALS = 4
+write_module = pytest.fixture(module_writer)
 
 
 def sweep_process(store, **options):
@@ -178,6 +182,42 @@ def test_a_trials_warning_reaches_the_caller_once(place):
     with pytest.warns(UserWarning, match="my own warning") as caught:
         fl.run([small(server=worried, seed=seed) for seed in (0, 1)], 2, **place)
     assert len(caught) == 1
+
+
+BROKEN = """
+def speed(device):
+    return device.state["velocity"]
+
+def client(w, device):
+    return w - speed(device)
+"""
+
+
+@pytest.mark.parametrize("home", ["a cell", "a file", "a file that workers lack"])
+def test_a_traceback_shows_the_users_own_line(place, home, write_module, tmp_path):
+    client = cell(BROKEN)["client"] if home == "a cell" else write_module("broken", BROKEN).client
+    if home == "a file that workers lack":
+        lines, name = BROKEN.splitlines(keepends=True), str(tmp_path / "broken.py")
+        linecache.cache[name] = len(BROKEN), None, lines, name
+        (tmp_path / "broken.py").unlink()
+    with pytest.raises(KeyError, match="velocity") as caught:
+        fl.run(small(client=client), 2, **place)
+    shown = "".join(traceback.format_exception(caught.value))
+    where = f'File "{client.__code__.co_filename}", line 3, in speed'
+    assert f'{where}\n    return device.state["velocity"]' in shown
+
+
+def test_large_arrays_that_a_function_reads_reach_workers(place):
+    data, turns = blobs(features=200), np.zeros(10_000)
+
+    def client(w, device):
+        turns[0] += 1
+        assert type(data.x) is np.ndarray and not data.x.flags.writeable
+        return w - abs(data.x).mean() / turns[0] / 100 * device.gradient(w)
+
+    experiment = small(data, client=client, rounds=2)
+    here = fl.run(experiment, 2, jobs=1, store=None)
+    assert_frame_equal(fl.run(experiment, 2, **place), here, check_exact=True)
 
 
 def test_the_bar_moves_as_trials_end(place, tmp_path, monkeypatch):

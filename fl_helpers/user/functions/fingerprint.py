@@ -2,7 +2,8 @@
 
 It follows source, defaults, closures, globals, and the user's own modules and classes. Installed
 libraries count by name and version, but NumPy, SciPy, torch and Python's own by name alone, as
-they do for built-in methods. What a function reads from disk as it runs is out of sight.
+they do for built-in methods. What a function reads from disk as it runs is out of sight, so
+`file_readers` looks for signs of it.
 
 The hash of an ordinary function or class is the same on every Python. Stored keys hold these
 hashes: what is fed to one may change only where the hash was wrong.
@@ -10,27 +11,30 @@ hashes: what is fed to one may change only where the hash was wrong.
 
 import copyreg
 import hashlib
+import inspect
 import os
 import re
+import weakref
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from enum import Enum
 from functools import cached_property
 from importlib import import_module
-from types import CodeType, FunctionType, ModuleType
+from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
 
 from fl_helpers.datasets.dataset import Dataset
-from fl_helpers.user.functions import bytecode, classes, libraries, source
+from fl_helpers.user.functions import bytecode, classes, libraries, source, tensors
 
 NAMES_IN_KEYS: dict[str, str] = {}
 """For each module of ours that has moved, the name that it has in a hash. `compat/` fills it."""
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, slice, type(Ellipsis))
 _PRIVATE_NAME = re.compile(r"_[^_]\w*__\w*[^_]_?")  # `__x` in class A is compiled as `_A__x`
+_MARK = re.compile("_|persistent$")  # what libraries, and not users, set on a tensor
 _ATTRIBUTE_USES = ("LOAD_ATTR", "LOAD_METHOD", "LOAD_SUPER_ATTR", "STORE_ATTR", "DELETE_ATTR")
 _GLOBAL_GENERATOR = np.random.mtrand._rand
 _OUT_OF_SIGHT = {
@@ -40,6 +44,9 @@ _OUT_OF_SIGHT = {
     id(__import__): bytecode.IMPORTS_BY_NAME,
 }
 _UNDER_EVERY_TRIAL = ("numpy", "scipy", "torch")
+
+ArrayHashes = dict[int, tuple["weakref.ref[Any]", bytes]]
+"""The hashes of arrays, by id. Fingerprints may share one while no array can change."""
 
 
 class OpaqueError(Exception):
@@ -67,7 +74,8 @@ class Fingerprint:
     functions: the user's own, with their instructions.
     """
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: Any, array_hashes: ArrayHashes | None = None) -> None:
+        self._array_hashes = {} if array_hashes is None else array_hashes
         try:
             self._walk(value, with_generator=False)
             if self._left_out and any(bytecode.draws_unseeded(f.__code__) for f in self.functions):
@@ -106,7 +114,7 @@ class Fingerprint:
         visit = Visit(value, len(self.visits))
         if type(value) is not tuple:
             self.visits[id(value)] = visit
-        parts = list(self._parts(value))
+        parts = [*self._parts(value), *tensors.hooks_of(value)]
         content_hash = self._add(f"{type(value).__name__} of {len(parts)}")
         for part in parts:
             content_hash = hash((content_hash, self._add(part)))
@@ -126,13 +134,14 @@ class Fingerprint:
         elif type(value) in (set, frozenset):
             yield from sorted(type(self)(item).digest for item in value)
         elif type(value) is np.ndarray and not value.dtype.hasobject:
-            yield str(value.dtype), value.shape, hashlib.sha256(value.tobytes()).digest()
+            yield str(value.dtype), value.shape, self._array_hash(value)
         elif (
             type(value).__module__.startswith("torch")
             and hasattr(value, "requires_grad")
             and not isinstance(value, type)
         ):
             yield _numbers(value.detach().cpu()), str(value.dtype), value.requires_grad
+            yield from (each for each in vars(value).items() if not _MARK.match(each[0]))
         elif isinstance(value, CodeType):
             yield value.co_code, value.co_consts, value.co_names, value.co_varnames
             yield value.co_argcount, value.co_kwonlyargcount, value.co_exceptiontable
@@ -153,8 +162,18 @@ class Fingerprint:
             yield value.fget, value.fset
         elif isinstance(value, cached_property):
             yield value.func
+        elif isinstance(value, MethodType) and not _is_found_by_name(value):
+            yield value.__self__, value.__func__
         else:
             yield from self._object(value)
+
+    def _array_hash(self, array: np.ndarray) -> bytes:
+        known = self._array_hashes.get(id(array))
+        if not known or known[0]() is not array:
+            content = np.ravel(array).view(np.uint8) if array.nbytes else b""
+            known = weakref.ref(array), hashlib.sha256(content).digest()
+            self._array_hashes[id(array)] = known
+        return known[1]
 
     def _counts(self, name: Any, value: Any) -> bool:
         """SciPy's distributions hold NumPy's global generator, which only `rvs` draws from."""
@@ -193,7 +212,7 @@ class Fingerprint:
             if name in function.__globals__:
                 yield "global", name, function.__globals__[name]
         yield from map(self._imported, sorted(bytecode.names(steps, "IMPORT_NAME")))
-        yield from self._closure(function)
+        yield from closure(function)
 
     def _inner_library_function(self, function: FunctionType) -> Iterator[Any]:
         """A library's lambda, wrapper or inner function, which its name does not pin down."""
@@ -201,19 +220,13 @@ class Fingerprint:
         yield self._library(home), name, function.__defaults__
         if not libraries.is_standard(home) or name.endswith("<lambda>"):
             yield _code(function)
-        yield from self._closure(function)
+        yield from closure(function)
 
     def _defaults_and_attributes(self, function: FunctionType) -> tuple[Any, ...]:
         attributes = vars(function)
         if attributes.keys() <= {"__wrapped__"}:
             self._container(attributes)
         return function.__defaults__, self._container(function.__kwdefaults__), attributes
-
-    def _closure(self, function: FunctionType) -> Iterator[Any]:
-        cells = function.__closure__ or ()
-        for name, cell in zip(function.__code__.co_freevars, cells, strict=True):
-            with suppress(ValueError):  # a variable with no value yet
-                yield name, cell.cell_contents
 
     def _object(self, value: Any) -> Iterator[Any]:
         if isinstance(value, Enum):  # which Pythons pickle in different ways
@@ -264,6 +277,20 @@ class Fingerprint:
         if libraries.is_own(name):
             raise OpaqueError(f"it imports {name!r} as it runs; move the import above the function")
         return module
+
+
+def closure(function: FunctionType) -> Iterator[tuple[str, Any]]:
+    """The names and values of the variables that a function takes from the one around it."""
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        with suppress(ValueError):  # a variable with no value yet
+            yield name, cell.cell_contents
+
+
+def _is_found_by_name(method: MethodType) -> bool:
+    """Whether its class holds its function under the function's own name, as a pickle assumes."""
+    kind = method.__self__ if isinstance(method.__self__, type) else type(method.__self__)
+    found = inspect.getattr_static(kind, getattr(method, "__name__", ""), None)
+    return getattr(found, "__func__", found) is method.__func__
 
 
 def _code(function: FunctionType) -> Any:

@@ -1,21 +1,26 @@
 """Users' functions as bytes, from which each trial unpacks a copy that is wholly its own."""
 
 import functools
+import gc
 import io
+import linecache
+import marshal
+import os
 import pickle
 import sys
 import threading
 import warnings
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from enum import Enum
-from types import CellType, FunctionType, ModuleType
+from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any, NamedTuple, TypeVar
 
 import cloudpickle
+import numpy as np
 
-from fl_helpers.user.functions import libraries
+from fl_helpers.user.functions import libraries, tensors
 from fl_helpers.user.functions.generators import DrawWatch, is_generator
 
 _CACHED = type(functools.cache(len))
@@ -25,9 +30,13 @@ _never_copied: "weakref.WeakSet[type]" = weakref.WeakSet()
 
 
 class Packed(NamedTuple):
-    """`originals` travel as code. The `by_name` modules could not, and are imported anew."""
+    """`originals` travel as code. The `by_name` modules could not, and are imported anew.
+
+    Large `arrays` stay outside `content`, so that the experiments which read one hold it once.
+    """
 
     content: bytes
+    arrays: list[np.ndarray]
     originals: list[Any]
     by_name: list[str]
 
@@ -46,8 +55,8 @@ def packed(value: Any) -> Packed:
     try:
         content = packer.pack(value)
         if packer.modules:
-            unpack(content)
-        return Packed(content, packer.originals, [])
+            unpack(content, packer.arrays)
+        return Packed(content, packer.arrays, packer.originals, [])
     except Exception as error:
         reason, packer = error, _Packer(as_code=False)
     try:
@@ -60,19 +69,36 @@ def packed(value: Any) -> Packed:
         f"{', '.join(names)} anew from its file, without any change made since the import",
         stacklevel=2,
     )
-    return Packed(pickle.dumps(_Call(_with_new_modules, content, names)), packer.originals, names)
+    content = pickle.dumps(_Call(_with_new_modules, content, names))
+    return Packed(content, [], packer.originals, names)
 
 
-def unpack(content: bytes, watch: DrawWatch | None = None) -> Any:
+def unpack(content: bytes, arrays: Sequence[np.ndarray], watch: DrawWatch | None = None) -> Any:
     """A new copy of the value. `watch` is given the random generators inside it."""
-    value, _, generators = unpacked(content)
+    value, _, generators = unpacked(content, arrays)
     if watch:
         watch.add(generators)
     return value
 
 
-def unpacked(content: bytes) -> Unpacked:
-    return Unpacked(*_Unpacker(io.BytesIO(content)).load())
+def unpacked(content: bytes, arrays: Sequence[np.ndarray] = ()) -> Unpacked:
+    unpacker = _Unpacker(io.BytesIO(content))
+    unpacker.arrays = arrays
+    return Unpacked(*unpacker.load())
+
+
+@contextmanager
+def freeing_copies() -> Iterator[None]:
+    """Free the copies that the block leaves. A function and its globals form a cycle.
+
+    Older objects are set aside meanwhile, since a search of all of them outlasts a short trial.
+    """
+    gc.freeze()
+    try:
+        yield
+        gc.collect()
+    finally:
+        gc.unfreeze()
 
 
 @contextmanager
@@ -112,16 +138,19 @@ class _Call:
 
 class _Packer(cloudpickle.Pickler):
     """Left to itself, cloudpickle sends a module's functions by name, gives each function closure
-    cells of its own, and parts a module from its functions' globals."""
+    cells of its own, parts a module from its functions' globals, and drops the file names of code
+    and the hooks of tensors."""
 
     def __init__(self, as_code: bool) -> None:
         self._buffer = io.BytesIO()
         super().__init__(self._buffer)
         self.modules: set[str] = set()
         self.originals: list[Any] = []
+        self.arrays: list[np.ndarray] = []
         self._generators: list[Any] = []
         self._as_code, self._registered = as_code, ExitStack()
         self._cells: dict[int, CellType] = {}
+        self._markers: dict[int, tuple[ModuleType, str]] = {}
         self._stand_ins: dict[int, _Call] = {}
 
     def pack(self, value: Any) -> bytes:
@@ -137,6 +166,16 @@ class _Packer(cloudpickle.Pickler):
             left_out = ("__builtins__", "__loader__", "__spec__")
             state = {name: part for name, part in vars(value).items() if name not in left_out}
             return _same, (self._stand_in(vars(value)),), state
+        if id(value) in self._markers:
+            return getattr, self._markers[id(value)]
+        if isinstance(value, CodeType):
+            return _code, (marshal.dumps(value), linecache.getlines(value.co_filename))
+        large = type(value) is np.ndarray and value.nbytes > 2**16 and not value.dtype.hasobject
+        if large and self._as_code:
+            self.arrays.append(value)
+            return _array, (len(self.arrays) - 1, value.flags.writeable)
+        if hooks := tensors.hooks_of(value):
+            return *value.__reduce_ex__(self.proto)[:2], hooks, None, None, tensors.add_hooks
         if is_generator(value):
             self._generators.append(value)
         if type(value) is functools.cached_property:  # which holds a lock
@@ -152,7 +191,7 @@ class _Packer(cloudpickle.Pickler):
             return recipe
         self.originals.append(value)
         if isinstance(value, FunctionType):
-            return recipe[0], self._empty_function(value, *recipe[1]), *recipe[2:]
+            return self._function(value, *recipe)
         if isinstance(value, type) and issubclass(value, BaseException | Enum):
             _never_copied.add(value)
         return recipe
@@ -177,12 +216,24 @@ class _Packer(cloudpickle.Pickler):
         name = namespace.get("__name__", "__main__")
         return self._stand_ins.setdefault(id(namespace), _Call(ModuleType, name))
 
-    def _empty_function(self, function: FunctionType, code: Any, basics: Any, *rest: Any) -> Any:
-        """cloudpickle's arguments for an empty function, with the variables that it shares."""
-        name, defaults, _ = rest
-        namespace = _Call(_namespace, self._stand_in(function.__globals__), basics)
+    def _function(
+        self, function: FunctionType, make: Any, empty: Any, state: Any, *rest: Any
+    ) -> Any:
+        """cloudpickle's recipe for a function, with the variables that it shares.
+
+        A library's inner function, such as a decorator's wrapper, keeps the library's own globals.
+        The markers among them, such as `_Unspecified = object()`, are told by identity.
+        """
+        code, basics, name, defaults, _ = empty
+        home = sys.modules.get(function.__globals__.get("__name__", "__main__"))
+        if home and vars(home) is function.__globals__ and not self._travels_as_code(home.__name__):
+            namespace = _Call(vars, home)
+            state[1]["__globals__"] = {}
+            self._markers |= {id(v): (home, n) for n, v in vars(home).items() if type(v) is object}
+        else:
+            namespace = _Call(_namespace, self._stand_in(function.__globals__), basics)
         cells = [self._cells.setdefault(id(c), CellType()) for c in function.__closure__ or ()]
-        return code, namespace, name, defaults, tuple(cells) or None
+        return make, (code, namespace, name, defaults, tuple(cells) or None), state, *rest
 
 
 def _same(value: Any) -> Any:
@@ -194,11 +245,28 @@ def _namespace(module: ModuleType, basics: dict[str, Any]) -> dict[str, Any]:
     return vars(module)
 
 
+def _code(marshalled: bytes, lines: list[str]) -> CodeType:
+    """Tracebacks get the `lines` of a cell, or of a file that this machine does not have."""
+    code = marshal.loads(marshalled)
+    if lines and not os.path.exists(code.co_filename):
+        linecache.cache[code.co_filename] = len(lines), None, lines, code.co_filename
+    return code
+
+
+def _array(arrays: Sequence[np.ndarray], index: int, writeable: bool) -> np.ndarray:
+    """`_Unpacker` gives the `arrays`. One that cannot be changed, as a dataset's, is not copied."""
+    array = np.array(arrays[index]) if writeable else arrays[index].view(np.ndarray)
+    array.flags.writeable = writeable
+    return array
+
+
 def _cached(function: Callable[..., Any], options: dict[str, Any]) -> Any:
     return functools.lru_cache(**options)(function)
 
 
 class _Unpacker(pickle.Unpickler):
+    arrays: Sequence[np.ndarray]
+
     def find_class(self, module: str, name: str) -> Any:
         """Make classes anew.
 
@@ -207,6 +275,8 @@ class _Unpacker(pickle.Unpickler):
         keep their id, so that the user can catch and compare them, and are left as they are.
         """
         found = super().find_class(module, name)
+        if found is _array:
+            return functools.partial(_array, self.arrays)
 
         def untracked(kind: type, title: str, bases: Any, body: Any, id_: Any, extra: Any) -> Any:
             raised = any(isinstance(b, type) and issubclass(b, BaseException) for b in bases)

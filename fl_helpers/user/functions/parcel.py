@@ -6,7 +6,8 @@ from functools import cached_property
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from fl_helpers.user.functions import packing
-from fl_helpers.user.functions.fingerprint import Fingerprint, OpaqueError
+from fl_helpers.user.functions.file_readers import file_reader
+from fl_helpers.user.functions.fingerprint import ArrayHashes, Fingerprint, OpaqueError
 from fl_helpers.user.functions.generators import DrawWatch
 from fl_helpers.user.functions.sharing import unusual_sharing
 
@@ -18,53 +19,51 @@ class Hashes(NamedTuple):
 
     of: gives the hash of one of them, or of a function inside one.
     sharing: what those hashes leave open about the state that the functions share.
+    readers: by role, the name of a file reader that the function may call, if it has one.
     """
 
     of: Callable[[Any], str]
     sharing: list[str]
+    readers: dict[str, str]
 
 
 class Parcel(Generic[Value]):
     """A `value` that holds a user's `functions`, by role. It is packed once.
 
     Within one copy the functions share the objects and variables that the originals share.
-    Two copies share nothing.
+    Two copies share nothing that can be changed.
     """
 
     def __init__(self, value: Value, functions: Mapping[str, Any] | None = None) -> None:
         self._value, self._functions = value, dict(functions or {})
 
     @cached_property
-    def _packed(self) -> packing.Packed:
+    def packed(self) -> packing.Packed:
         return packing.packed(self._value)
 
-    @property
-    def content(self) -> bytes:
-        """For `packing.unpack` in another process."""
-        return self._packed.content
-
     def copy(self, watch: DrawWatch | None = None) -> Value:
-        return packing.unpack(self.content, watch)
+        return packing.unpack(self.packed.content, self.packed.arrays, watch)
 
     def copy_and_way_back(self) -> tuple[Value, Callable[[Any], Any]]:
         """A copy, and a function that remakes what the copy built from the user's own classes."""
-        value, copies, _ = packing.unpacked(self.content)
-        pairs = list(zip(copies, self._packed.originals, strict=True))
+        value, copies, _ = packing.unpacked(self.packed.content, self.packed.arrays)
+        pairs = list(zip(copies, self.packed.originals, strict=True))
 
         def way_back(built: Any) -> Any:
             return deepcopy(built, {id(copy): original for copy, original in pairs})
 
         return value, way_back
 
-    def hashes(self, kind: type[Fingerprint] = Fingerprint) -> Hashes:
+    def hashes(self, arrays: ArrayHashes, kind: type[Fingerprint] = Fingerprint) -> Hashes:
         """Raises `OpaqueError` if an edit to one of the functions could be missed."""
-        fingerprints = {role: kind(function) for role, function in self._functions.items()}
-        if names := self._packed.by_name:
+        fingerprints = {role: kind(each, arrays) for role, each in self._functions.items()}
+        if names := self.packed.by_name:
             raise OpaqueError(f"it runs from the file of {names[0]!r}")
         known = {id(self._functions[role]): each for role, each in fingerprints.items()}
         return Hashes(
-            of=lambda function: (known.get(id(function)) or kind(function)).digest,
+            of=lambda function: (known.get(id(function)) or kind(function, arrays)).digest,
             sharing=unusual_sharing(fingerprints),
+            readers={role: name for role, f in fingerprints.items() if (name := file_reader(f))},
         )
 
 

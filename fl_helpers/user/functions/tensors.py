@@ -1,0 +1,18 @@
+"""A torch tensor's gradient hooks, which its pickle leaves out."""
+
+import sys
+from typing import Any
+
+
+def hooks_of(value: Any) -> list[tuple[str, Any]]:
+    """Each hook, after the name of the method that adds it. Only a tensor has any."""
+    if not isinstance(value, getattr(sys.modules.get("torch"), "Tensor", ())):
+        return []
+    after = value._post_accumulate_grad_hooks
+    held = {"register_hook": value._backward_hooks, "register_post_accumulate_grad_hook": after}
+    return [(method, hook) for method, hooks in held.items() for hook in (hooks or {}).values()]
+
+
+def add_hooks(tensor: Any, hooks: list[tuple[str, Any]]) -> None:
+    for method, hook in hooks:
+        getattr(tensor, method)(hook)
