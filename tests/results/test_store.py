@@ -45,6 +45,8 @@ CHANGES = {
     "channel": "simulated", "assumed": "learnt", "weight_cap": 1, "split": "even",
     "concentration": 5, "model": fl.paper_mlp, "hidden": (4,), "penalty": 0, "batch_size": 3,
     "learning_rate": 0.5, "eval_samples": 9, "centralised": True, "device": "cpu:0",
+    "local_epochs": 2, "criterion": lambda outputs, targets: outputs.mean(),
+    "metrics": {"top": lambda outputs, targets: outputs.max()},
 }  # fmt: skip
 
 

@@ -222,18 +222,22 @@ class _Packer(cloudpickle.Pickler):
         """cloudpickle's recipe for a function, with the variables that it shares.
 
         A library's inner function, such as a decorator's wrapper, keeps the library's own globals.
-        The markers among them, such as `_Unspecified = object()`, are told by identity.
         """
         code, basics, name, defaults, _ = empty
         home = sys.modules.get(function.__globals__.get("__name__", "__main__"))
         if home and vars(home) is function.__globals__ and not self._travels_as_code(home.__name__):
             namespace = _Call(vars, home)
             state[1]["__globals__"] = {}
-            self._markers |= {id(v): (home, n) for n, v in vars(home).items() if type(v) is object}
+            self._markers |= {id(v): (home, n) for n, v in vars(home).items() if _is_marker(v)}
         else:
             namespace = _Call(_namespace, self._stand_in(function.__globals__), basics)
         cells = [self._cells.setdefault(id(c), CellType()) for c in function.__closure__ or ()]
         return make, (code, namespace, name, defaults, tuple(cells) or None), state, *rest
+
+
+def _is_marker(value: Any) -> bool:
+    """Whether a library may tell this global of its own by identity, as `_MISSING = object()`."""
+    return type(value) is object or type(value).__name__.startswith("_")
 
 
 def _same(value: Any) -> Any:
