@@ -11,11 +11,9 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from fl_helpers import checks
-from fl_helpers.datasets.labels import doubt_classes
-from fl_helpers.datasets.tensors import is_torch_dataset, unpacked
+from fl_helpers.datasets.labels import doubt_classes, doubt_targets
+from fl_helpers.datasets.tensors import dict_columns, is_torch_dataset, refuse_dict_rows, unpacked
 from fl_helpers.messages import listed
-
-TASKS = ("classification", "regression")
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +23,7 @@ class Reading:
     If it scaled, x is (value - offset) / divisor: give a trained model new samples the same way.
     """
 
-    label: str
+    label: str | tuple[str, ...]
     features: tuple[str, ...]
     device: str | None = None
     notes: tuple[str, ...] = ()
@@ -116,16 +114,21 @@ class Dataset:
     def __repr__(self) -> str:
         held = f"{len(self.devices)} devices" if self.devices else "not split"
         tests = 0 if self.test_y is None else len(self.test_y)
+        kind = f"{self.outputs} classes" if self.classes else f"targets of shape {self.y.shape[1:]}"
         lines = [
             f"Dataset({self.name!r}: {len(self.y):,} training and {tests:,} test samples "
-            f"of shape {self.x.shape[1:]}, {len(self.classes)} classes, {held})"
+            f"of shape {self.x.shape[1:]}, {kind}, {held})"
         ]
         if reading := self.reading:
-            lines.append(f"classes from {reading.label!r}: {listed(self.classes, 12)}")
+            values = listed(self.classes, 12) or f"{self.y.min():.4g} to {self.y.max():.4g}"
+            role = "targets" if self.regression else "classes"
+            lines.append(f"{role} from {reading.label!r}: {values}")
             lines.append(f"features: {listed(reading.features, 12)}")
             if reading.device is not None:
                 lines.append(f"devices from {reading.device!r}: {listed(self.devices, 5)}")
             lines += reading.notes
+        if self.test_owner is not None:
+            lines.append(f"{np.sum(self.test_owner >= 0):,} test samples belong to the devices")
         return "\n  ".join(lines)
 
 
@@ -158,7 +161,7 @@ def make_dataset(
     if (test_x is None) != (test_y is None):
         raise ValueError("test_x and test_y must be given together")
     features = _features("x", x)
-    regression = checks.choice("task", task, TASKS) == "regression"
+    regression = checks.choice("task", task, ("classification", "regression")) == "regression"
     read = _targets if regression else _column
     labels = read("y", y, len(features))
     count, test_features = len(labels), None
@@ -167,13 +170,13 @@ def make_dataset(
         test_labels = read("test_y", test_y, len(test_features))
         for part, own, test in (("x", features, test_features), ("y", labels, test_labels)):
             if test.shape[1:] != own.shape[1:]:
-                raise ValueError(
-                    f"test_{part} has samples of shape {test.shape[1:]}, "
-                    f"but {part} has {own.shape[1:]}"
-                )
+                shapes = f"{test.shape[1:]}, but {part} has {own.shape[1:]}"
+                raise ValueError(f"test_{part} has samples of shape {shapes}")
         if (labels.dtype.kind == "U") != (test_labels.dtype.kind == "U"):
             raise ValueError("y and test_y must both hold numbers or both hold text")
         labels = np.concatenate([labels, test_labels])
+    if regression:
+        doubt_targets(name, labels[:count])
     classes, labels = ((), labels) if regression else _classes(name, labels, count)
     owner, test_owner, names = None, None, []
     if device is not None:
@@ -216,13 +219,23 @@ def _positions(holders: NDArray[Any], names: Any) -> checks.Ints:
 
 
 def refuse_parts(value: Any) -> None:
-    """Say how to join data that comes as a torch `Dataset` or a pair (x, y) for each device."""
+    """Say how to join data that comes as a dataset, a loader or a pair (x, y) for each device.
+
+    A loader's sampler says which rows of its dataset are the device's.
+    """
+    refuse_dict_rows(value)
     parts = list(value.values()) if isinstance(value, Mapping) else value
     if not isinstance(parts, list | tuple) or not parts:
         return
-    first = parts[0]
-    if all(is_torch_dataset(p) or is_torch_dataset(getattr(p, "dataset", None)) for p in parts):
-        join, size = "torch.utils.data.ConcatDataset(parts)", "len(part) for part in parts"
+    first, rows, size = parts[0], "for part in parts for row in part", "len(part) for part in parts"
+    if all(map(is_torch_dataset, parts)):
+        join = dict_columns(first, rows) or "torch.utils.data.ConcatDataset(parts)"
+    elif all(hasattr(part, "sampler") for part in parts):
+        rows = "for part in parts for row in (part.dataset[k] for k in sorted(part.sampler))"
+        join = dict_columns(first.dataset, rows) or f"*zip(*[row {rows}])"
+        size = "len(part.sampler) for part in parts"
+    elif not is_torch_dataset(first) and (columns := dict_columns(first, rows)):
+        join = columns
     elif isinstance(first, tuple) and [np.ndim(each) > 1 for each in first] == [True, False]:
         join, size = "*map(np.concatenate, zip(*parts))", "len(y) for x, y in parts"
     else:
@@ -270,7 +283,13 @@ def _targets(name: str, values: ArrayLike, count: int) -> NDArray[np.float32]:
 def _column(name: str, values: ArrayLike, count: int) -> NDArray[Any]:
     array = np.asarray(values)
     if array.shape not in {(count,), (count, 1)}:
-        raise ValueError(f"{name} must hold one value for each of {count} samples: {array.shape}")
+        problem = f"{name} must hold one value for each of {count} samples: {array.shape}"
+        if name.endswith("y") and array.shape[:-1] == (count,):
+            problem += (
+                f". For one-hot labels, pass np.asarray({name}).argmax(1), after x, {name} = "
+                "zip(*dataset) if they are in a torch Dataset. For amounts, pass task='regression'"
+            )
+        raise ValueError(problem)
     array = array.ravel()
     missing = ~np.isfinite(array) if array.dtype.kind == "f" else pd.isna(array)
     if missing.any():

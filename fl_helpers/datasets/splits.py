@@ -42,9 +42,9 @@ def split(
     shares = None if samples is None else checks.per_device("samples", samples, devices)
     if checks.choice("split", how, SPLITS) != "even" and data.regression:
         raise ValueError(
-            f'the split "{how}" needs classes, and {data.name!r} is for regression. To share it out '
-            'at random, pass split="even" to fl.Experiment, or how="even" to fl.split. For devices '
-            "that differ, pass device= to fl.make_dataset or fl.read_dataset."
+            f'the split "{how}" needs classes, and {data.name!r} is for regression. Pass '
+            'split="even" to fl.Experiment, or how="even" to fl.split. For devices that differ, '
+            "make the dataset with device=."
         )
     if how == "shards":
         owner = _shards(data.y, devices, shares, rng)

@@ -1,9 +1,9 @@
-"""A torch `Dataset` as arrays."""
+"""A torch `Dataset` as arrays, and advice for datasets whose rows are dicts."""
 
 import random
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,7 @@ def unpacked(argument: str, dataset: Any, labels: object) -> tuple[list[Any], li
     items = dataset if hasattr(dataset, "__iter__") else (dataset[i] for i in range(len(dataset)))
     x, y = [], []
     for position, item in enumerate(items):
+        refuse_dict_rows([item])
         if not isinstance(item, tuple | list) or len(item) != 2:
             raise ValueError(f"{argument}[{position}] must be a pair of a sample and its label")
         x.append(_array(item[0]))
@@ -40,6 +41,26 @@ def unpacked(argument: str, dataset: Any, labels: object) -> tuple[list[Any], li
             "self.training is true."
         )
     return x, y
+
+
+def dict_columns(rows: Any, loop: str) -> str | None:
+    """If the rows are dicts, as in Hugging Face, code that gives x and y from each `row` of `loop`.
+
+    The keys are a suggestion, which the user reads in a message before running it.
+    """
+    with suppress(LookupError, TypeError):
+        if not hasattr(rows, "__array__") and isinstance(row := rows[0], Mapping):
+            keys = sorted(row, key=lambda key: key == "label")
+            return f"*zip(*[(row[{keys[0]!r}], row[{keys[-1]!r}]) {loop}])"
+    return None
+
+
+def refuse_dict_rows(rows: Any) -> None:
+    if not is_torch_dataset(rows) and (columns := dict_columns(rows, "for row in rows")):
+        raise ValueError(
+            f"the rows are dicts, with the keys {list(rows[0])}. If `rows` holds them, pass the "
+            f"samples and the labels apart, as in fl.make_dataset({columns})."
+        )
 
 
 def _changes(dataset: Any, x: list[Any]) -> bool:

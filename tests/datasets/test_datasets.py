@@ -137,7 +137,7 @@ def test_a_torch_dataset():
 )
 def test_a_regression_target_is_pointed_out(rng, target):
     y = target(rng.standard_normal(2000))
-    with pytest.warns(fl.InputWarning, match="Regression"):
+    with pytest.warns(fl.InputWarning, match="task='regression'"):
         fl.make_dataset(y, y)
 
 

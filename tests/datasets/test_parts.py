@@ -7,7 +7,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from torch.utils.data import DataLoader, Dataset, Subset, TensorDataset
+from torch.utils.data import (
+    ConcatDataset,
+    DataLoader,
+    Dataset,
+    Subset,
+    SubsetRandomSampler,
+    TensorDataset,
+)
 
 import fl_helpers as fl
 
@@ -21,19 +28,79 @@ def holdings(data):
     return {int(k): (data.x[rows, 0] / 2).tolist() for k, rows in enumerate(data.members)}
 
 
-@pytest.mark.parametrize("parts", [SUBSETS, [(X[rows], Y[rows]) for rows in ROWS.values()]])
-@pytest.mark.parametrize("take", [fl.make_dataset, fl.Experiment])
-def test_the_advice_on_joining_parts_works_as_written(parts, take):
-    with pytest.raises(ValueError, match="comes in parts") as error:
-        take(parts)
+class DictRows:
+    """Like a Hugging Face dataset, which is no torch Dataset."""
+
+    def __init__(self, rows):
+        self.rows = rows
+
+    def __len__(self):
+        return len(self.rows)
+
+    def __getitem__(self, k):
+        return {"label": Y[self.rows[k]], "img": X[self.rows[k]]}
+
+
+class TorchDictRows(DictRows, Dataset):
+    pass
+
+
+WHOLE, DICTS = SUBSETS[0].dataset, [DictRows(rows) for rows in ROWS.values()]
+PARTS = {
+    "subsets": SUBSETS,
+    "pairs": [(X[rows], Y[rows]) for rows in ROWS.values()],
+    "dicts": DICTS,
+    "lists of dicts": [list(part) for part in DICTS],
+    "torch dicts": [TorchDictRows(rows) for rows in ROWS.values()],
+    "loaders": [DataLoader(s, batch_size=2, shuffle=True, drop_last=True) for s in SUBSETS],
+    "loaders of dicts": [DataLoader(part, batch_size=2) for part in DICTS],
+    "samplers": [DataLoader(WHOLE, sampler=SubsetRandomSampler(rows)) for rows in ROWS.values()],
+}
+
+
+def cured(error, **names):
+    """What the call in an error's message gives."""
     advice = re.search(r"fl\.make_dataset.*\)", str(error.value))[0]
-    assert holdings(eval(advice, {"fl": fl, "np": np, "torch": torch, "parts": parts})) == ROWS
+    return eval(advice, {"fl": fl, "np": np, "torch": torch, **names})
 
 
-@pytest.mark.parametrize("parts", [dict(enumerate(SUBSETS)), [DataLoader(s) for s in SUBSETS]])
-def test_other_containers_of_parts(parts):
+@pytest.mark.parametrize("kind", PARTS)
+@pytest.mark.parametrize("take", [fl.make_dataset, fl.Experiment])
+def test_the_advice_on_joining_parts_works_as_written(kind, take):
+    with pytest.raises(ValueError, match="comes in parts") as error:
+        take(PARTS[kind])
+    data = cured(error, parts=PARTS[kind])
+    assert list(map(sorted, holdings(data).values())) == list(map(sorted, ROWS.values()))
+    assert data.y.tolist() == (data.x[:, 0] / 2 % 2).tolist()
+
+
+def test_a_dict_of_parts():
     with pytest.raises(ValueError, match="ConcatDataset"):
-        fl.make_dataset(parts)
+        fl.make_dataset(dict(enumerate(SUBSETS)))
+
+
+@pytest.mark.parametrize(
+    "rows", [DictRows([4, 5, 0, 1, 3, 2]), ConcatDataset(DICTS), list(ConcatDataset(DICTS))]
+)
+def test_the_advice_on_rows_that_are_dicts_works_as_written(rows):
+    with pytest.raises(ValueError, match=r"dicts, with the keys \['label', 'img'\]") as error:
+        fl.make_dataset(rows)
+    data = cured(error, rows=rows)
+    assert data.x[:, 0].tolist() == [8, 10, 0, 2, 6, 4]
+    assert data.y.tolist() == [0, 1, 0, 1, 1, 0]
+
+
+@pytest.mark.parametrize("y", [np.eye(2)[Y], torch.eye(2)[Y], pd.get_dummies(Y), None])
+def test_the_advice_on_one_hot_labels_works_as_written(y):
+    dataset = TensorDataset(torch.tensor(X), torch.eye(2)[Y])
+    with pytest.raises(ValueError, match=r"one-hot.*task='regression'") as error:
+        fl.make_dataset(dataset if y is None else X, y)
+    labels, first = re.search(r"pass (np.*?), after (.*?) if", str(error.value)).groups()
+    names = {"np": np, "x": X, "y": y, "dataset": dataset}
+    if y is None:
+        exec(first, names)
+    data = fl.make_dataset(names["x"], eval(labels, names))
+    assert (data.x.tolist(), data.y.tolist()) == (X.tolist(), Y.tolist())
 
 
 def test_one_torch_dataset_beside_its_devices_is_not_in_parts():

@@ -24,6 +24,7 @@ _KEYS = {
     "device": ("device", "devices"),
     "test_x": ("test_x", "x_test"),
     "test_y": ("test_y", "y_test"),
+    "test_device": ("test_device", "device_test"),
 }
 _STEMS = {  # tried next, in the singular or plural, with or without a word for training
     "x": ("x", "feature", "image", "img", "input", "data"),
@@ -39,17 +40,16 @@ def read_npz(path: Path, options: Options) -> Contents:
             check_size(path, sum(item.file_size for item in archive.infolist()), MAX_BYTES)
         with np.load(path, allow_pickle=False) as archive:
             names, keys = archive.files, _keys(path, archive.files, options)
-            guessed = (
-                options.device is None and keys.get("device", "").lower() not in _KEYS["device"]
-            )
-            arrays: dict[str, Any] = {
-                role: _array(path, archive, keys[role]) for role in keys if role != "device"
+            arrays = {
+                role: _array(path, archive, keys[role]) for role in keys if "device" not in role
             }
-            if "device" in keys:
-                with suppress(InputError) if guessed else nullcontext():
-                    owners = _array(path, archive, keys["device"])
-                    if not guessed or owners.size == arrays["y"].size:
-                        arrays["device"] = owners
+            sure = options.device is not None or keys.get("device", "").lower() in _KEYS["device"]
+            for role, y, needed in (("device", "y", sure), ("test_device", "test_y", False)):
+                if role in keys and y in arrays:
+                    with nullcontext() if needed else suppress(InputError):
+                        owners = _array(path, archive, keys[role])
+                        if needed or (owners.size,) == arrays[y].shape[:1]:
+                            arrays[role] = owners if needed else owners.ravel()
     except (zipfile.BadZipFile, EOFError, zlib.error) as error:
         raise InputError(path, f"the file is damaged, or is not an .npz ({error})") from None
     keys = {role: keys[role] for role in arrays}
@@ -73,19 +73,21 @@ def _keys(path: Path, names: list[str], options: Options) -> dict[str, str]:
             given["x"] = options.features[0]
         else:
             warn(f"{path}: features= is not used, since it names no one array of {listed(names)}.")
-    free = [name for name in names if name not in given.values()]
     keys: dict[str, str] = {}
     for role, usual in _KEYS.items():
         choice = given.get(role)
+        free = [name for name in names if name not in (*given.values(), *keys.values())]
         found = [name for name in free if name.lower() in usual]
         if role.startswith("test_"):
             twin = role.removeprefix("test_")
-            if given.get(twin) or not found:
+            if twin in keys and (given.get(twin) or not found):
                 found = [n for n in free if part_of(n) == "test" and _stem(n) == _stem(keys[twin])]
         elif choice is not None and choice is not False:
             found = [name for name in names if name == choice]
         elif not found:
-            found = _by_stem(role, free)
+            found = _by_stem(role, free, "train")
+            if options.training and not found:
+                found = _by_stem(role, free, "test")
         if len(found) > 1 or (not found and (role in ("x", "y") or choice)):
             wanted = repr(choice) if choice else f"any of {usual}"
             advice = f". Name it with {_ARGUMENTS[role]}" if role in _ARGUMENTS else ""
@@ -98,10 +100,10 @@ def _keys(path: Path, names: list[str], options: Options) -> dict[str, str]:
     return keys
 
 
-def _by_stem(role: str, names: list[str]) -> list[str]:
-    """Training arrays under other usual names. Devices are optional, so two that fit give none."""
+def _by_stem(role: str, names: list[str], part: str) -> list[str]:
+    """A part's arrays under other usual names. Devices are optional, so two that fit give none."""
     stems = {stem + plural for stem in _STEMS[role] for plural in ("", "s")}
-    found = [name for name in names if part_of(name) in (None, "train") and _stem(name) in stems]
+    found = [name for name in names if part_of(name) in (None, part) and _stem(name) in stems]
     return [] if role == "device" and len(found) > 1 else found
 
 
@@ -109,7 +111,7 @@ def _stem(name: str) -> str:
     return " ".join(word for word in words(name) if word not in PARTS)
 
 
-def _array(path: Path, archive: Any, key: str) -> np.ndarray:
+def _array(path: Path, archive: Any, key: str) -> Any:
     try:
         return archive[key]
     except (ValueError, MemoryError) as error:
@@ -121,7 +123,8 @@ def read_idx_folder(folder: Path, files: list[Path], options: Options) -> Conten
     """Files named as MNIST's are. The test pair is optional, and gzip is too."""
     arrays: dict[str, Any] = {}
     names: dict[str, str] = {}
-    for prefix, part in (("", "train"), ("test_", "t10k|test")):
+    parts = {"": "t10k|test"} if options.training else {"": "train", "test_": "t10k|test"}
+    for prefix, part in parts.items():
         for argument, kind in (("x", "images"), ("y", "labels")):
             pattern = rf"({part})[-_.]{kind}[-_.]idx"
             found = {

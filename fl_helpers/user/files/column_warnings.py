@@ -24,19 +24,15 @@ _FAILURES = {
 }  # fmt: skip
 
 
-def doubt_label(table: Table, label: int, y: NDArray[Any], others: Sequence[int]) -> None:
+def doubt_label(table: Table, label: int, y: NDArray[Any], others: list[int], task: str) -> None:
     """For a label that was found by its name. `others` are the columns with no role."""
     names = {table.names[column] for column in others}
-    rivals = [
-        table.header[column]
-        for column in others
-        if table.names[column] in LABEL_NAMES and (table.names[column] != "y" or "x" not in names)
-    ]
-    measured = table.names[label] == "y" and y.dtype.kind == "f"
+    rivals = [table.header[column] for column in others if _has_label_name(table, column)]
+    measured = table.names[label] == "y" and y.dtype.kind == "f" and len(np.unique(y)) > 2
     among_axes = "z" in names or ("x" in names and len(others) > 1)
     if rivals:
         reason = f"{listed(rivals)} could be too"
-    elif measured and len(np.unique(y)) > 2 and (among_axes or (y != np.round(y)).any()):
+    elif measured and (among_axes or (task != "regression" and (y != np.round(y)).any())):
         reason = "it may be an axis or a measurement"
     else:
         return
@@ -50,13 +46,21 @@ def doubt_features(table: Table, features: dict[int, Floats], lacks_devices: boo
     """For features that the user did not choose."""
     suspects: dict[str, list[object]] = {}
     for column, values in features.items():
-        if kind := _not_measured(table.header[column], values[~np.isnan(values)], lacks_devices):
+        name, known = table.header[column], values[~np.isnan(values)]
+        labelled = _has_label_name(table, column) or {"label", "labels"} & set(words(name))
+        if kind := "another label" if labelled else _not_measured(name, known, lacks_devices):
             suspects.setdefault(kind, []).append(table.title(column))
     for kind, titles in suspects.items():
         warn(
             f"{table.source}: {listed(titles)} is trained on, but looks like {kind}. "
             "To keep it or leave it out, pass features=."
         )
+
+
+def _has_label_name(table: Table, column: int) -> bool:
+    """A y beside an x is an axis."""
+    name = table.names[column]
+    return name in LABEL_NAMES and (name != "y" or "x" not in table.names)
 
 
 def _not_measured(name: str, values: Floats, lacks_devices: bool) -> str | None:

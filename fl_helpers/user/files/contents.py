@@ -10,20 +10,20 @@ from numpy.typing import NDArray
 
 from fl_helpers.checks import Bools, Floats
 from fl_helpers.datasets.dataset import Dataset, Reading, make_dataset
+from fl_helpers.datasets.labels import LARGE, SMALL
 from fl_helpers.messages import listed, warn
 from fl_helpers.user.files.table import Column
 
 Scale = str | float | bool | None
 
 MISSING_ADVICE = "Pass missing='drop', 'mean' or 'median'"
-_LARGE, _SMALL = 20, 1e-3  # root mean squares of a feature, past which the reader warns
 
 
 @dataclass(frozen=True)
 class Options:
     """The arguments of `read_dataset`."""
 
-    label: Column | None
+    label: Column | list[Column] | None
     device: Column | None
     features: list[Column] | None
     scale: Scale
@@ -31,6 +31,8 @@ class Options:
     header: bool | None
     encoding: str | None
     decimal: str | None
+    task: str
+    training: "Contents | None" = None  # what the first file held, while `test=` is read
 
     def __post_init__(self) -> None:
         scale = self.scale
@@ -45,6 +47,8 @@ class Options:
             raise ValueError(f"header must be True or False, got {self.header!r}")
         if self.features == []:
             raise ValueError("features must name at least one column")
+        if isinstance(self.label, list) and not (self.label and self.task == "regression"):
+            raise ValueError("label takes one column, or with task='regression' a list of them")
 
 
 @dataclass(frozen=True)
@@ -57,18 +61,24 @@ class Contents:
     device: NDArray[Any] | None = None
     test_x: NDArray[Any] | None = None
     test_y: NDArray[Any] | None = None
+    test_device: NDArray[Any] | None = None
     one_hot: tuple[int, ...] = ()  # the features that stand for text, which are not scaled
+    layout: Any = None  # how a table was read, so that a test table is read likewise
 
 
 def finish(contents: Contents, source: str, name: str, options: Options) -> Dataset:
     c = contents
     if options.missing or options.scale:
         c = _checked(c)
-    if options.missing:
-        c = _dropped(c, source) if options.missing == "drop" else _filled(c, options.missing)
+    if options.missing == "drop":
+        c = _dropped(c, source, options.task == "regression")
+    elif options.missing:
+        c = _filled(c, options.missing)
     if options.scale:
         c = _scaled(c, options.scale)
-    data = make_dataset(c.x, c.y, c.device, test_x=c.test_x, test_y=c.test_y, name=name)
+    test: dict[str, Any] = {"test_x": c.test_x, "test_y": c.test_y}
+    test["test_device"] = None if c.device is None else c.test_device
+    data = make_dataset(c.x, c.y, c.device, task=options.task, name=name, **test)
     if options.scale is None:
         _warn_of_size(data.x, c.reading, source)
     return replace(data, reading=c.reading)
@@ -76,6 +86,7 @@ def finish(contents: Contents, source: str, name: str, options: Options) -> Data
 
 def _checked(c: Contents) -> Contents:
     """Arrays that fit each other, so that rows can be dropped and columns scaled."""
+    x: Any
     x, test_x = (a[:, None] if a is not None and a.ndim == 1 else a for a in (c.x, c.test_x))
     for name, values, others in (("x", x, (c.y, c.device)), ("test_x", test_x, (c.test_y,))):
         if values is None:
@@ -88,33 +99,32 @@ def _checked(c: Contents) -> Contents:
             raise ValueError(
                 f"each of the {len(values)} samples in {name} needs a label and device"
             )
-    c = replace(c, x=np.asarray(x), test_x=test_x)
-    if test_x is not None and test_x.shape[1:] != c.x.shape[1:]:
-        raise ValueError(
-            f"test_x has samples of shape {test_x.shape[1:]}, but x has {c.x.shape[1:]}"
-        )
-    return c
+    if test_x is not None and test_x.shape[1:] != x.shape[1:]:
+        raise ValueError(f"test_x has samples of shape {test_x.shape[1:]}, but x has {x.shape[1:]}")
+    return replace(c, x=x, test_x=test_x)
 
 
 def _gaps(x: NDArray[Any]) -> Bools:
     return np.isnan(x).reshape(len(x), -1).any(axis=1)
 
 
-def _dropped(c: Contents, source: object) -> Contents:
-    kept = ~_gaps(c.x)
-    if not kept.any():
-        raise ValueError("every training sample has a gap. Try missing='mean', or features=")
-    count = int((~kept).sum())
-    _warn_of_emptied(source, "training sample of the classes", c.y, kept)
-    if c.device is not None:
-        _warn_of_emptied(source, "sample to the devices", c.device, kept)
-    c = replace(c, x=c.x[kept], y=c.y[kept], device=None if c.device is None else c.device[kept])
-    if c.test_x is not None and c.test_y is not None:
-        kept = ~_gaps(c.test_x)
+def _dropped(c: Contents, source: object, regression: bool) -> Contents:
+    count = 0
+    for prefix, part in (("", "training"), ("test_", "test")):
+        x, y, device = (getattr(c, prefix + role) for role in ("x", "y", "device"))
+        if x is None or y is None:
+            continue
+        kept = ~(_gaps(x) | (y.dtype.kind == "f" and _gaps(y)))
         count += int((~kept).sum())
-        _warn_of_emptied(source, "test sample of the classes", c.test_y, kept)
-        test_x, test_y = (c.test_x[kept], c.test_y[kept]) if kept.any() else (None, None)
-        c = replace(c, test_x=test_x, test_y=test_y)
+        if not (prefix or kept.any()):
+            raise ValueError("every training sample has a gap. Try missing='mean', or features=")
+        if not regression:
+            _warn_of_emptied(source, f"{part} sample of the classes", y, kept)
+        if device is not None and not prefix:
+            _warn_of_emptied(source, "sample to the devices", device, kept)
+        for role, values in (("x", x), ("y", y), ("device", device)):
+            rest: Any = values[kept] if values is not None and kept.any() else None
+            c = replace(c, **{prefix + role: rest})
     return replace(c, reading=c.reading.noting(f"{count:,} samples with gaps dropped"))
 
 
@@ -163,8 +173,8 @@ def _scaled(c: Contents, how: Scale) -> Contents:
 def _warn_of_size(x: NDArray[np.float32], reading: Reading, source: object) -> None:
     flat = x.reshape(len(x), -1)
     sizes: Floats = np.sqrt(np.einsum("ij,ij->j", flat, flat, dtype=float) / len(x))
-    if sizes.max() > _LARGE or 0 < sizes.max() < _SMALL:
-        odd = sizes > (_LARGE if sizes.max() > _LARGE else 0)
+    if sizes.max() > LARGE or 0 < sizes.max() < SMALL:
+        odd = sizes > (LARGE if sizes.max() > LARGE else 0)
         warn(
             f"{source}: values in {_names(reading, odd)} are of size up to {sizes.max():.4g}, and "
             "training needs about 1. Pass scale='standard', a divisor such as scale=255, or "

@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import TypeAlias
 
 import pandas as pd
 
@@ -19,11 +20,16 @@ from fl_helpers.user.files.samples import read_samples
 from fl_helpers.user.files.sites import SUFFIXES, site_files
 from fl_helpers.user.files.table import Column, column_list
 
+Given: TypeAlias = str | os.PathLike[str] | Iterable[str | os.PathLike[str]] | pd.DataFrame
+Source: TypeAlias = Path | list[Path] | pd.DataFrame
+
 
 def read_dataset(
-    path: str | os.PathLike[str] | Iterable[str | os.PathLike[str]] | pd.DataFrame,
+    path: Given,
     *,
-    label: Column | None = None,
+    test: Given | None = None,
+    task: str = "classification",
+    label: Column | list[Column] | None = None,
     device: Column | None = None,
     features: Iterable[Column] | None = None,
     scale: Scale = None,
@@ -37,25 +43,26 @@ def read_dataset(
     A folder or a list of CSV files gives one device for each file, named after it.
     Print the result to see what was understood. A warning names the argument that settles it.
 
+    test: a second source of the same kind, which holds the test samples. It is read with the
+        columns, classes, encoding of text and scaling of the first.
+    task: "regression" reads the label as an amount to predict. `label` may then be a list.
     label, device, features: columns, by name or by position from 0, or arrays of an .npz.
         `device=False` reads no devices. Text that `features` names is one-hot encoded.
     scale: "standard" (or True), "minmax", a number to divide by, or False to keep the values.
+        It acts on the features, and never on a target.
     missing: "drop" leaves out samples with gaps, and "mean" or "median" fills the gaps.
         Scaling, filling and encoding learn from the training samples alone.
     header, encoding, decimal: whether a CSV has a header, its encoding, and its decimal mark.
     """
     columns = None if features is None else column_list(features)
-    options = Options(label, device, columns, scale, missing, header, encoding, decimal)
-    source: Path | list[Path] | pd.DataFrame
-    if isinstance(path, pd.DataFrame):
-        source, place, name = path, "the DataFrame", "data"
-    elif isinstance(path, str | os.PathLike):
-        source = _existing(path)
-        place, name = str(source), source.resolve().name if source.is_dir() else source.stem
-    else:
-        source, place, name = _files(path), "the list of files", "data"
+    labels = label if label is None or not pd.api.types.is_list_like(label) else column_list(label)
+    options = Options(labels, device, columns, scale, missing, header, encoding, decimal, task)
+    source, place, name = _source(path)
+    test_source = None if test is None else _source(test, "test ")
     try:
         contents = _contents(source, options)
+        if test_source:
+            contents = _with_test(contents, place, *test_source[:2], options)
         if device is False:
             contents = replace(
                 contents, device=None, reading=replace(contents.reading, device=None)
@@ -65,6 +72,29 @@ def read_dataset(
         raise
     except ValueError as error:
         raise InputError(*([error] if place in str(error) else [place, str(error)])) from None
+
+
+def _source(path: Given, kind: str = "") -> tuple[Source, str, str]:
+    """What to read, what to call it in a message, and the dataset's name."""
+    if isinstance(path, pd.DataFrame):
+        return path, f"the {kind}DataFrame", "data"
+    if not isinstance(path, str | os.PathLike):
+        return _files(path), f"the list of {kind}files", "data"
+    source = _existing(path)
+    return source, str(source), source.resolve().name if source.is_dir() else source.stem
+
+
+def _with_test(first: Contents, place: str, test: Source, where: str, options: Options) -> Contents:
+    """`first`, with the samples of `test` as test samples. `place` and `where` name the two."""
+    if first.test_x is not None:
+        raise InputError(place, "it has test samples already. Take them out, or leave out test=")
+    held = _contents(test, replace(options, training=first))
+    if held.test_x is not None:
+        raise InputError(where, "it has training and test samples, but test= takes only the latter")
+    if (first.layout is None) != (held.layout is None) or held.x.shape[1:] != first.x.shape[1:]:
+        raise InputError(where, f"it must have the format and the shape of samples of {place}")
+    first = replace(first, reading=first.reading.noting(f"test samples from {where}"))
+    return replace(first, test_x=held.x, test_y=held.y, test_device=held.device)
 
 
 def _existing(path: str | os.PathLike[str]) -> Path:
@@ -84,7 +114,7 @@ def _files(paths: Iterable[str | os.PathLike[str]]) -> list[Path]:
     return files if isinstance(paths, Sequence) else sorted(files)  # a glob has no fixed order
 
 
-def _contents(source: Path | list[Path] | pd.DataFrame, options: Options) -> Contents:
+def _contents(source: Source, options: Options) -> Contents:
     if not isinstance(source, Path):
         return read_samples(source, options)
     if source.is_dir():
@@ -120,4 +150,4 @@ def _read_folder(folder: Path, options: Options) -> Contents:
     _no_columns(folder, options)
     if has_idx and not has_train:
         return read_idx_folder(folder, [entry for entry in entries if entry.is_file()], options)
-    return read_leaf(*leaf_files(folder), options)
+    return read_leaf(*leaf_files(folder, options.training is not None), options)

@@ -14,6 +14,7 @@ Row = tuple[int, str, list[str]]  # its first line, its first character, and its
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "?"})
 TRUTHS = {"true": 1.0, "false": 0.0}
 NUMBER = re.compile(r"([-+]?)([\d.,][\d.,' ]*?)(e[-+]?\d{1,3})? ?([a-z%]*)")
+_TERMINATOR = re.compile(r"(?<!;);+[ \t]*(?![^\r\n])")
 _LOOKALIKES = str.maketrans("\u2212\u2013\u2019", "--'")
 
 
@@ -41,6 +42,13 @@ def split_rows(
     except csv.Error as error:
         if fail:
             raise fail(line, f"a quote may be left open ({error})") from None
+
+
+def without_terminators(text: str) -> str:
+    """Without the semicolons that end the lines of some logs, unless they also separate values."""
+    rest, ended = _TERMINATOR.subn("", text[:100_000])
+    usual = ended > len(rest.splitlines()) / 3 and ";" not in re.sub(r"(?m)^#.*", "", rest)
+    return _TERMINATOR.sub("", text) if usual else text
 
 
 def heading(cell: str) -> tuple[str, str]:

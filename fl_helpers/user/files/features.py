@@ -7,11 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from fl_helpers.checks import Floats
+from fl_helpers.checks import Bools, Floats
 from fl_helpers.messages import InputError, listed, warn
-from fl_helpers.user.files.delimited import TRUTHS, holds_truths, is_number, is_word
+from fl_helpers.user.files.delimited import TRUTHS, holds_truths, is_number, is_word, normal
 from fl_helpers.user.files.numbers import NumberReader
 from fl_helpers.user.files.table import Table
 
@@ -30,7 +29,7 @@ class Feature:
     column: int
     names: list[str]
     values: Floats  # rows by names, NaN where missing
-    one_hot: bool = False
+    categories: Sequence[str] = ()  # the texts, if it is one-hot encoded
 
 
 def usual_columns(table: Table, taken: Sequence[int | None], has_devices: bool) -> list[int]:
@@ -53,10 +52,13 @@ def usual_columns(table: Table, taken: Sequence[int | None], has_devices: bool) 
         problem = "there is no column of numbers to use as a feature. Name text ones in features="
         raise InputError(table.source, problem, table.header_line)
     if left_out:
+        cells = (table.columns[column][0] for column in free if column not in columns)
+        amounts = listed(cell for cell in cells if is_word(cell) and _AMOUNT.fullmatch(cell))
         warn(
             f"{table.source}: the columns [{listed(left_out, 30)}] are not used as features. To "
             "choose, pass features=, which also encodes text."
             + ("" if has_devices else " If one says who holds each sample, pass device=.")
+            + (amounts and f" Amounts like {amounts} must first be written as plain numbers.")
         )
     return columns
 
@@ -72,10 +74,20 @@ def _counts_rows(table: Table, column: int) -> bool:
 
 
 def read_feature(
-    table: Table, numbers: NumberReader, column: int, train: NDArray[np.bool_], named: bool
+    table: Table,
+    numbers: NumberReader,
+    column: int,
+    train: Bools,
+    named: bool,
+    known: Sequence[str],
 ) -> Feature:
-    """Text is encoded only if the user `named` the column, and by its `train` rows alone."""
+    """Text is encoded only if the user `named` the column, and by its `train` rows alone.
+
+    A column of a test table is encoded by the texts `known` from the training table, if any.
+    """
     cells = table.columns[column]
+    if known:
+        return _one_hot(table, column, train, known)
     if holds_truths(cells):
         values = np.array([TRUTHS.get(cell.lower(), np.nan) for cell in cells])
     else:
@@ -107,10 +119,10 @@ def _holds_categories(table: Table, column: int) -> bool:
     return True
 
 
-def _one_hot(table: Table, column: int, train: NDArray[np.bool_]) -> Feature:
+def _one_hot(table: Table, column: int, train: Bools, known: Sequence[str] = ()) -> Feature:
     texts, title = np.array(table.texts(column), dtype=object), table.title(column)
     gaps = (texts == "") | (texts == "?")
-    categories = sorted(set(texts[train & ~gaps]))
+    categories = known or sorted(set(texts[train & ~gaps]))
     if not 0 < len(categories) <= MAX_CATEGORIES:
         problem = (
             f"the training rows hold {len(categories):,} different texts, and from 1 to "
@@ -126,14 +138,14 @@ def _one_hot(table: Table, column: int, train: NDArray[np.bool_]) -> Feature:
     warn_of_spellings(table, column, set(categories))
     values = (codes[:, None] == np.arange(len(categories))).astype(float)
     values[gaps] = np.nan
-    return Feature(column, [f"{title}={text}" for text in categories], values, one_hot=True)
+    return Feature(column, [f"{title}={text}" for text in categories], values, categories)
 
 
 def warn_of_spellings(table: Table, column: int, texts: set[str]) -> None:
-    plain = {text: text.casefold().rstrip(".") for text in sorted(texts)}
+    plain = {text: normal(text).casefold().rstrip(".") for text in sorted(texts)}
     counts = Counter(plain.values())
     if alike := [text for text in plain if counts[plain[text]] > 1]:
         warn(
             f"{table.source}: in the column {table.title(column)!r}, {listed(alike)} differ only "
-            "in letter case or a last dot. They are kept apart."
+            "in the case or width of letters, or in a last dot. They are kept apart."
         )

@@ -8,8 +8,11 @@ from fl_helpers.user.files.names import PARTS, part_of
 _ADVICE = "To settle it, sort the files into the folders train/ and test/"
 
 
-def leaf_files(folder: Path) -> tuple[list[Path], list[Path]]:
-    """By the folders train/ and test/ if there are any, and else by the files' names."""
+def leaf_files(folder: Path, held_out: bool) -> tuple[list[Path], list[Path]]:
+    """By the folders train/ and test/ if there are any, and else by the files' names.
+
+    `held_out` says that the folder was given as `test=`, so that none of it is trained on.
+    """
     loose = _json(folder)
     folders = {entry: part_of(entry.name) for entry in visible(folder) if entry.is_dir()}
     exact = [entry for entry in folders if entry.name.lower() == "train"]
@@ -26,7 +29,7 @@ def leaf_files(folder: Path) -> tuple[list[Path], list[Path]]:
     if unused := sorted({*loose, *marked} - {*train, *test}):
         names = listed(file.relative_to(folder).as_posix() for file in unused)
         warn(f"{folder}: {names} is left out. {_ADVICE}.")
-    if suspects := [file.name for file in train if _may_be_held_out(file)]:
+    if suspects := [file.name for file in train if not held_out and _may_be_held_out(file)]:
         warn(f"{folder}: {listed(suspects)} is trained on, in spite of its name. {_ADVICE}.")
     return train, test
 

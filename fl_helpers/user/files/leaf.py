@@ -20,11 +20,11 @@ MAX_BYTES = 2_000_000_000
 def read_leaf(train: list[Path], test: list[Path], options: Options) -> Contents:
     """Merge the files in order. A user in several files holds its samples from all of them."""
     x, y, users = _merged(train, options)
-    test_x, test_y = _merged(test, options)[:2] if test else (None, None)
+    held = _merged(test, options) if test else (None, None, None)
     reading = Reading("y", ("x",), "users")
     if test:
         reading = reading.noting(f"test samples from {listed((file.name for file in test), 3)}")
-    return Contents(reading, x, y, users, test_x, test_y)
+    return Contents(reading, x, y, users, *held)
 
 
 def _merged(paths: list[Path], options: Options) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -71,7 +71,7 @@ def _users(path: Path, options: Options) -> Iterator[tuple[str, np.ndarray, list
         x, y = record.get("x"), record.get("y")
         if isinstance(y, list):
             y = [label[0] if isinstance(label, list) and len(label) == 1 else label for label in y]
-        if problem := _problem(x, y, None if counts is None else counts[position], options.missing):
+        if problem := _problem(x, y, None if counts is None else counts[position], options):
             raise InputError(path, f"user {user!r}: {problem}")
         unused |= record.keys() - {"x", "y"}
         yield user, np.asarray(x), list(y or ())
@@ -81,7 +81,7 @@ def _users(path: Path, options: Options) -> Iterator[tuple[str, np.ndarray, list
         )
 
 
-def _problem(x: Any, y: Any, count: Any, missing: str | None) -> str | None:
+def _problem(x: Any, y: Any, count: Any, options: Options) -> str | None:
     if not isinstance(x, np.ndarray):
         return (
             "'x' must be a list of equally long lists of numbers. "
@@ -93,10 +93,14 @@ def _problem(x: Any, y: Any, count: Any, missing: str | None) -> str | None:
         return f"'num_samples' says {count}, but there are {len(y)}"
     if np.isinf(x).any():
         return f"x[{np.argwhere(np.isinf(x))[0, 0]}] holds a value that is too large"
-    if missing is None and np.isnan(x).any():
+    if options.missing is None and np.isnan(x).any():
         return f"x[{np.argwhere(np.isnan(x))[0, 0]}] has a gap. {MISSING_ADVICE}"
     for row, label in enumerate(y):
-        if not isinstance(label, int | float | str) or label != label:
+        if options.task == "regression":
+            amounts = label if isinstance(label, list) else [label]
+            if not all(isinstance(a, int | float) and a == a for a in amounts):
+                return f"y[{row}] must be a number or a list of numbers, got {label!r:.40}"
+        elif not isinstance(label, int | float | str) or label != label:
             return f"y[{row}] must be a number or a string, got {label!r:.40}"
     return None
 

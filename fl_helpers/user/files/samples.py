@@ -1,6 +1,8 @@
 """A dataset from a table with one sample to a row: a CSV file or a DataFrame."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from fl_helpers.checks import Bools
 from fl_helpers.datasets.dataset import Reading
 from fl_helpers.messages import InputError, listed, warn
 from fl_helpers.user.files.column_warnings import doubt_features, doubt_label
@@ -18,37 +21,48 @@ from fl_helpers.user.files.features import read_feature, usual_columns, warn_of_
 from fl_helpers.user.files.header import Wanted
 from fl_helpers.user.files.names import DEVICE_NAMES, LABEL_NAMES, PARTS
 from fl_helpers.user.files.numbers import NumberReader
-from fl_helpers.user.files.sites import joined
-from fl_helpers.user.files.table import Table, frame_table, is_position, parse_table
+from fl_helpers.user.files.sites import doubt_held_out, in_order_of, joined
+from fl_helpers.user.files.table import Table, column_list, frame_table, is_position, parse_table
 
 MAX_BYTES = 500_000_000
 MAX_ROWS = 10_000_000
 
 _ADVICE = "Pass label= to say which column holds the labels"
-Mask = NDArray[np.bool_]
 
 
 def read_samples(source: Path | list[Path] | pd.DataFrame, options: Options) -> Contents:
-    table = _table(source, options)
-    label, device, part, columns = _roles(table, options)
+    """A table given as `test=` takes the roles of its columns, and their encoding, from the first.
+
+    Its separator and its decimal mark are its own.
+    """
+    table, first = _table(source, options), options.training
+    if first and first.layout:
+        model, labels, device, known = first.layout
+        part, columns = None, list(known)
+        table = _test_table(table, model, [*labels, *columns])
+    else:
+        (labels, device, part, columns), known = _roles(table, options), {}
     parts = _parts(table, part)
     used, train = parts != "validation", parts == "train"
-    numbers = NumberReader(table, [*columns, label], options.decimal)
-    named = options.features is not None
-    features = [read_feature(table, numbers, column, train, named) for column in columns]
-    y, unlabelled = _labels(table, numbers, label, options.missing)
+    numbers = NumberReader(table, [*columns, *labels], options.decimal)
+    named = options.features is not None and not first
+    features = [read_feature(table, numbers, c, train, named, known.get(c, ())) for c in columns]
+    ys, unlabelled = zip(*(_labels(table, numbers, c, options) for c in labels), strict=True)
+    y = np.column_stack(ys) if isinstance(options.label, list) else ys[0]
     owners = None if device is None else np.array(table.texts(device), dtype=object)
 
-    if options.label is None:
-        others = [c for c in range(len(table.header)) if c not in (label, device, part)]
-        doubt_label(table, label, y[~unlabelled], [c for c in others if table.names[c]])
-    if not named:
+    if options.label is None and not first:
+        others = [c for c, n in enumerate(table.names) if n and c not in (*labels, device, part)]
+        doubt_label(table, labels[0], y[~unlabelled[0]], others, options.task)
+    if not (named or first):
         lacks_devices = device is None and options.device is None
         doubt_features(table, {f.column: f.values[:, 0] for f in features}, lacks_devices)
 
-    unknown = {label: unlabelled & used}
+    unknown = {label: gaps & used for label, gaps in zip(labels, unlabelled, strict=True)}
     if device is not None:
-        unknown[device] = (owners == "") & train
+        earlier = () if first is None or first.device is None else first.device
+        warn_of_spellings(table, device, {*table.texts(device), *map(str, earlier)})
+        unknown[device] = (owners == "") & train & (first is None)
     if options.missing != "drop":
         _refuse_gaps(table, unknown, "Pass missing='drop'")
     if options.missing is None:
@@ -58,56 +72,76 @@ def read_samples(source: Path | list[Path] | pd.DataFrame, options: Options) -> 
     x[np.any(list(unknown.values()), axis=0)] = np.nan  # so that these rows go with the other gaps
 
     names = tuple(name for feature in features for name in feature.names)
-    encoded = [feature.one_hot for feature in features for _ in feature.names]
-    reading = Reading(
-        str(table.title(label)), names, None if device is None else table.header[device]
-    )
-    test = parts == "test"
+    encoded = [bool(feature.categories) for feature in features for _ in feature.names]
+    titles = tuple(str(table.title(label)) for label in labels)
+    holder = None if device is None else table.header[device]
+    reading = Reading(titles if y.ndim > 1 else titles[0], names, holder)
     return Contents(
         reading if part is None else reading.noting(f"test rows by {table.title(part)!r}"),
-        x[train],
-        y[train],
-        None if owners is None else owners[train],
-        x[test] if test.any() else None,
-        y[test] if test.any() else None,
+        *_rows(train, x, y, owners),
+        *_rows(parts == "test", x, y, owners),
         one_hot=tuple(np.flatnonzero(encoded).tolist()),
+        layout=(table, labels, device, {f.column: f.categories for f in features}),
     )
+
+
+def _rows(rows: Bools, x: Any, y: Any, owners: Any) -> tuple[Any, Any, Any]:
+    """These rows of each array, or None for what they do not have."""
+    named = owners is not None and any(owners[rows])
+    return (x[rows], y[rows], owners[rows] if named else None) if rows.any() else (None,) * 3
+
+
+def _test_table(table: Table, first: Table, needed: list[int]) -> Table:
+    """A table of test rows, with its columns where the `first` table has them."""
+    if (part := _part_column(table, [])) is not None:
+        for row, cell in enumerate(table.columns[part]):
+            if PARTS.get(cell.lower()) == "train":
+                raise table.error(row, part, "this row is for training, but test= takes test rows")
+    table = replace(table, header=first.header, columns=in_order_of(first, table, needed))
+    for column in needed:
+        if len({"%" in "".join(islice(each.columns[column], 20)) for each in (first, table)}) > 1:
+            signs = f"the column {table.title(column)!r} has percent signs in only one of them"
+            warn(f"{first.source} and {table.source}: {signs}. 50% is read as 0.5, and 50 as 50.")
+    return table
 
 
 def _table(source: Path | list[Path] | pd.DataFrame, options: Options) -> Table:
     if isinstance(source, pd.DataFrame):
-        return frame_table(source)
+        return frame_table(source, "the test DataFrame" if options.training else "the DataFrame")
     if isinstance(source, list):
         check_size(source[0].parent, sum(file.stat().st_size for file in source), MAX_BYTES)
+        if not options.training:
+            doubt_held_out(source)
         return joined(source, [_table(file, options) for file in source], options.device is None)
     groups: list[Sequence[str]] = [LABEL_NAMES] if options.label is None else []
-    if isinstance(options.label, str) and not is_position(options.label):
-        groups = [[heading(options.label)[0]]]
+    names = [n for n in column_list(options.label) if isinstance(n, str) and not is_position(n)]
+    groups += [[heading(name)[0]] for name in names]
     wanted = Wanted(groups, _ADVICE, options.label is not None, options.header)
     return parse_table(source, read_text(source, MAX_BYTES, options.encoding), wanted, MAX_ROWS)
 
 
-def _roles(table: Table, options: Options) -> tuple[int, int | None, int | None, list[int]]:
-    """The columns of the label, the device, the train or test mark, and the features."""
+def _roles(table: Table, options: Options) -> tuple[list[int], int | None, int | None, list[int]]:
+    """The columns of the labels, the device, the train or test mark, and the features."""
     device = None
     if options.device is not None and options.device is not False:
         device = table.column(options.device, "device=")
     if options.label is not None:
-        label = table.column(options.label, "label=")
+        labels = [table.column(label, "label=") for label in column_list(options.label)]
     elif (found := table.find(LABEL_NAMES, [device])) is not None:
-        label = found
+        labels = [found]
     else:
         problem = f"no column is named as a label. The columns are {listed(table.header, 30)}"
         raise InputError(table.source, f"{problem}. {_ADVICE}", table.header_line)
     if options.device is None:
-        device = len(table.header) - 1 if table.files else table.find(DEVICE_NAMES, [label])
+        device = len(table.header) - 1 if table.files else table.find(DEVICE_NAMES, labels)
     chosen = [table.column(name, "features=") for name in options.features or ()]
-    if label in (device, *chosen):
+    for label in set(labels) & {device, *chosen}:
         problem = f"the label cannot be {'a feature' if label in chosen else 'the device'} too"
         raise InputError(table.source, problem, table.header_line, table.title(label))
-    part = _part_column(table, [label, device, *chosen])
+    part = _part_column(table, [*labels, device, *chosen])
     has_devices = device is not None or options.device is False
-    return label, device, part, chosen or usual_columns(table, [label, device, part], has_devices)
+    columns = chosen or usual_columns(table, [*labels, device, part], has_devices)
+    return labels, device, part, columns
 
 
 def _part_column(table: Table, taken: list[int | None]) -> int | None:
@@ -139,14 +173,18 @@ def _parts(table: Table, column: int | None) -> NDArray[np.str_]:
     return parts
 
 
-def _labels(
-    table: Table, numbers: NumberReader, column: int, missing: str | None
-) -> tuple[NDArray[Any], Mask]:
-    """The labels and where they are missing. Numbers if all are, so 3 and 3.0 are one class."""
-    texts = table.texts(column)
+def _labels(table: Table, numbers: NumberReader, column: int, options: Options) -> tuple[Any, Any]:
+    """The labels and where they are missing. Numbers if all are, so 3 and 3.0 are one class.
+
+    Test labels are numbers if the training labels are, and targets always.
+    """
+    texts, missing = table.texts(column), options.missing
     words = {text for text in set(texts) if not is_number(text)}
     marks = {word for word in words if word.lower() in MISSING}
-    if words == marks and len(words) < len(set(texts)):
+    numeric = words == marks and len(words) < len(set(texts))
+    if options.training:
+        numeric = options.training.y.dtype.kind != "U"
+    if numeric or options.task == "regression":
         values = numbers.read(column, gaps=True)
         return values, np.isnan(values)
     doubtful = {mark for mark in marks if mark.lower() not in ("", "none", "-")}
@@ -162,7 +200,7 @@ def _labels(
     return labels, labels == ""
 
 
-def _refuse_gaps(table: Table, gaps: dict[int, Mask], advice: str) -> None:
+def _refuse_gaps(table: Table, gaps: dict[int, Bools], advice: str) -> None:
     rows = np.any(list(gaps.values()), axis=0)
     if rows.any():
         row, count = int(rows.argmax()), np.count_nonzero(rows)

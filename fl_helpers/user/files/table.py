@@ -14,7 +14,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from fl_helpers.messages import InputError, listed, warn
-from fl_helpers.user.files.delimited import Row, heading, split_rows
+from fl_helpers.user.files.delimited import Row, heading, split_rows, without_terminators
 from fl_helpers.user.files.formulas import unguard
 from fl_helpers.user.files.header import Wanted, find_header
 
@@ -110,10 +110,10 @@ class Table:
         return [unicodedata.normalize("NFC", unguard(cell)) for cell in self.columns[column]]
 
 
-def frame_table(frame: pd.DataFrame) -> Table:
+def frame_table(frame: pd.DataFrame, source: str = "the DataFrame") -> Table:
     """A DataFrame's columns, and after them its index, unless that is only row numbers."""
     if frame.empty:
-        raise InputError("the DataFrame", "it is empty")
+        raise InputError(source, "it is empty")
     named = [(str(name).strip(), values) for name, values in frame.items()]
     for level, name in enumerate(frame.index.names):
         values = frame.index.get_level_values(level)
@@ -121,7 +121,7 @@ def frame_table(frame: pd.DataFrame) -> Table:
             named.append(("" if name is None else str(name), values))
     columns = [_cells(values) for _, values in named]
     header = [name for name, _ in named]
-    return Table("the DataFrame", ",", header, None, columns, None, len(header) - frame.shape[1])
+    return Table(source, ",", header, None, columns, None, len(header) - frame.shape[1])
 
 
 def _cells(values: Any) -> Sequence[str]:
@@ -137,6 +137,7 @@ def parse_table(path: Path, text: str, wanted: Wanted, max_rows: int) -> Table:
     def fail(line: int, problem: str) -> InputError:
         return InputError(path, problem, line)
 
+    text = without_terminators(text)
     found = find_header(path, text, wanted)
     separator, header = found.separator, found.names
     source: Iterator[Row] = split_rows(text, separator, fail, after=found.line)

@@ -134,6 +134,7 @@ def test_a_dataset_shows_what_was_understood(table):
         "  devices from 'colour': 'red', 'blue'",
         "  test rows by 'split'",
         "  scaled by 1/2",
+        "  1 test samples belong to the devices",
     ]
 
 

@@ -49,7 +49,7 @@ def test_files_of_one_name_go_by_their_folders(folder):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("a,c,label\n1,2,0", "south.csv, line 1: its columns are .*north.csv has"),
+        ("a,c,label\n1,2,0", "south.csv, line 1, column 'b': its columns are .*north.csv has"),
         ("a,b,label\n1,2,0\n?,2,1", "south.csv, line 3, column 'a'"),
         ("a;b;label\n1,500;2;0", "south.csv, line 2, column 'a': '1,500' could be"),
     ],
