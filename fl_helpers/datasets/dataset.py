@@ -224,6 +224,8 @@ def refuse_parts(value: Any) -> None:
     A loader's sampler says which rows of its dataset are the device's.
     """
     refuse_dict_rows(value)
+    if any(hasattr(part, "sampler") for part in getattr(value, "datasets", ())):
+        value = value.datasets  # a ConcatDataset of loaders, which cannot be read
     parts = list(value.values()) if isinstance(value, Mapping) else value
     if not isinstance(parts, list | tuple) or not parts:
         return

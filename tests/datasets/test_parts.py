@@ -74,6 +74,12 @@ def test_the_advice_on_joining_parts_works_as_written(kind, take):
     assert data.y.tolist() == (data.x[:, 0] / 2 % 2).tolist()
 
 
+def test_loaders_that_were_joined_like_datasets():
+    with pytest.raises(ValueError, match="comes in parts") as error:
+        fl.make_dataset(ConcatDataset(PARTS["samplers"]))
+    assert cured(error, parts=PARTS["samplers"]).samples.tolist() == [3, 1, 2]
+
+
 def test_a_dict_of_parts():
     with pytest.raises(ValueError, match="ConcatDataset"):
         fl.make_dataset(dict(enumerate(SUBSETS)))
