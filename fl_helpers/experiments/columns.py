@@ -11,6 +11,9 @@ from fl_helpers.paper.network import Network
 BLOCKS_USED = "blocks_used"
 """Kept with a trial whose policy left blocks idle, so that `Airtime` can be added afterwards."""
 
+TEST_OWNER = "test_owner"
+"""Kept with a trial's results by device: the `test_owner_mark` that they were measured with."""
+
 CLASSIFICATION = ("loss", "cross_entropy", "accuracy", "test_accuracy")
 REGRESSION = ("loss", "rmse", "test_rmse")
 _FIXED = {
@@ -23,20 +26,15 @@ _FIXED = {
 def refuse_taken(what: str, name: str, others: Collection[str]) -> None:
     """`others` are the columns that this experiment has, beside those that any may have."""
     if name in _FIXED or name in others or re.fullmatch(r"w\d+", name):
-        raise ValueError(
-            f"{what} {name!r}, which is already a column of the results. Give it another name."
-        )
+        raise ValueError(f"{what} {name!r}, which is already a column. Give it another name.")
 
 
 def check_metrics(metrics: Any, settings: Collection[str]) -> dict[str, Callable[..., Any]] | None:
     """A copy of a user's metrics, or None if there are none."""
     if not isinstance(metrics, Mapping) or not all(isinstance(n, str) and n for n in metrics):
-        raise ValueError(
-            "metrics must be a dict of functions by name, such as "
-            '{"errors": lambda outputs, targets: (outputs.argmax(1) != targets).sum()}, '
-            f"got {metrics!r:.80}"
-        )
-    taken = {*settings, *REGRESSION, "seconds", "joules", "distance", "samples", "test_owner"}
+        example = '{"errors": lambda outputs, targets: (outputs.argmax(1) != targets).sum()}'
+        raise ValueError(f"metrics must be a dict such as {example}, got {metrics!r:.80}")
+    taken = {*settings, *REGRESSION, "seconds", "joules", "distance", "samples", TEST_OWNER}
     for name, metric in metrics.items():
         checks.function(f"the metric {name!r}", metric, "metric(outputs, targets)")
         for column in (name, f"test_{name}"):

@@ -13,7 +13,7 @@ from fl_helpers import checks
 from fl_helpers.datasets.dataset import Dataset, make_dataset, refuse_parts
 from fl_helpers.datasets.splits import SPLITS
 from fl_helpers.experiments.columns import check_metrics
-from fl_helpers.experiments.display import ShortSignature, advice, changes
+from fl_helpers.experiments.display import ShortSignature, advice, changes, refuse_optimiser
 from fl_helpers.paper.aggregation import RULES, Rule
 from fl_helpers.paper.network import PAPER_NETWORK, Network, check_attempts
 from fl_helpers.paper.problems import ConvexProblem
@@ -86,7 +86,7 @@ class Experiment:
     local_epochs: in place of `local_steps`, the shuffled passes that a device makes over its data
         in a round. The last batch of a pass may be short.
     batch_size: a number or "full". None is 64 on MNIST, "full" on convex problems, and else 25.
-    learning_rate: the first step size. None is 1 on MNIST and for centralised training, the
+    learning_rate: the first step size. None is 1 on MNIST and for centralised classification, the
         convergence bound's step size on convex problems, and else 0.1. It may be a function of the
         round, from 0, that gives the step size: that is called for every round before training.
     decay: "inverse" divides the step size by 1 + round (the default), "constant" keeps it, and
@@ -159,6 +159,8 @@ class Experiment:
         return f"{type(self).__name__}({changes(self)})"
 
     def __post_init__(self) -> None:
+        refuse_optimiser("client", self.client)
+        refuse_optimiser("server", self.server)
         for name, check in _CHECKS.items():
             value = getattr(self, name)
             if value is not None or getattr(Experiment, name) is not None:
@@ -288,16 +290,6 @@ def _model(name: str, value: Any) -> Any:
     return value
 
 
-def _criterion(name: str, value: Any) -> Any:
-    checks.function(name, value, "criterion(outputs, targets), such as nn.L1Loss()")
-    if any(w.requires_grad for w in getattr(value, "parameters", tuple)()):
-        raise ValueError(
-            "criterion has parameters, but only the model's are trained. Move them into the "
-            "model, or freeze them with criterion.requires_grad_(False)."
-        )
-    return value
-
-
 def _hidden(name: str, value: Any) -> tuple[int, ...]:
     return tuple(checks.whole(name, width) for width in (value if np.iterable(value) else [value]))
 
@@ -332,7 +324,7 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "concentration": _positive,
     "model": _model,
     "hidden": _hidden,
-    "criterion": _criterion,
+    "criterion": lambda name, v: checks.function(name, v, "of tensors, such as nn.L1Loss()"),
     "metrics": lambda _, v: check_metrics(v, _CHECKS),
     "penalty": lambda name, v: checks.number(name, v, least=0),
     "batch_size": lambda name, v: (

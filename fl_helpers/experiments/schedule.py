@@ -20,6 +20,7 @@ from fl_helpers.user.files.devices import check_devices, read_devices, sample_co
 from fl_helpers.user.functions.parcel import fresh_copy
 
 UNREACHABLE = 0.01
+_IN_METRES = "For distances in metres, pass network=fl.Network.from_link_budget(...)."
 
 
 class UnreachableWarning(UserWarning):
@@ -39,6 +40,11 @@ def schedule(
     p: the data share.
     q: the allocation, which is the mean number of blocks in a round.
     weight: the aggregation weight p / (q U) of each block that arrives.
+
+    A distance gives a good success probability only if received power follows distance, as the
+    paper assumes. With shadowing or power control, weights from distance can do worse than no
+    correction at all, as notebook 14 shows. Then give a measured `success` column, or train with
+    `assumed="learnt"`.
     """
     table = check_devices(devices) if isinstance(devices, pd.DataFrame) else read_devices(devices)
     samples = sample_counts(table, "for the data shares").to_numpy()
@@ -71,7 +77,7 @@ def check_reach(success: Floats, names: Sequence[str]) -> None:
         raise ValueError(
             f"success U is 0 for device {names[int(success.argmin())]!r}, so its update can never "
             "arrive. Leave it out, or set the Network's noise and density to suit its distance: "
-            "the paper's cellular network reaches a distance of about 30."
+            f"the paper's cellular network reaches a distance of about 30. {_IN_METRES}"
         )
     if len(faint := np.flatnonzero(success < UNREACHABLE)):
         shown = ", ".join(repr(names[k]) for k in faint[:5]) + (", ..." if len(faint) > 5 else "")
@@ -79,7 +85,7 @@ def check_reach(success: Floats, names: Sequence[str]) -> None:
             f"{len(faint)} of {len(success)} devices are all but unreachable, with a success "
             f"probability under {UNREACHABLE:g}: {shown}. The lowest is {success.min():.1g}, so "
             "that device's aggregation weight is very large. Try more attempts or a weight_cap, "
-            "or leave them out.",
+            f"or leave them out. {_IN_METRES}",
             UnreachableWarning,
             stacklevel=3,
         )

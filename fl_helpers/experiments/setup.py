@@ -1,5 +1,6 @@
 """From an `Experiment` to the data, probabilities and numbers that a worker trains with."""
 
+import zlib
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
@@ -61,6 +62,11 @@ class Setup:
     def names(self) -> tuple[str, ...]:
         return numbered(len(self.data.p)) if self.convex else self.data.devices
 
+    @property
+    def test_owner_mark(self) -> float:
+        """A checksum of which device holds each test row."""
+        return float(zlib.crc32(np.ascontiguousarray(self.data.test_owner, "<i8")))
+
     def step_sizes(self, index: int) -> Floats:
         steps = self.experiment.local_steps
         if self.learning_rate is None:
@@ -104,7 +110,7 @@ def prepare(experiment: Experiment) -> Setup:
         rate = tabulate(fresh_copy(rate), e.rounds)
         e = replace(e, learning_rate=None)
     elif rate is None and not convex:
-        rate = 1.0 if digits or e.centralised else 0.1
+        rate = 1.0 if digits or (e.centralised and not data.regression) else 0.1
     elif rate is None and e.decay != "inverse":
         mu, L = data.curvature
         rate = float(theorem_step_size(mu, L, e.local_steps, 0))
@@ -144,10 +150,15 @@ def _trace_in_key(e: Experiment) -> Floats:
     return e.channel if unharmed else used
 
 
+def has_formula(cost: Cost | None, e: Experiment) -> bool:
+    """Whether a cost follows from the rounds and the blocks in use, whoever was scheduled."""
+    return type(cost) is Airtime and not (e.local_epochs and cost.step_s)
+
+
 def _may_share_state(e: Experiment) -> bool:
-    """Whether the cost is a user's, beside others of their functions that it could talk to."""
-    others = e.channel, e.policy, e.aggregation, e.model, e.client, e.server
-    return type(e.cost) is not Airtime and any(map(is_users, others))
+    """Whether the cost runs round by round, beside a user's functions that it could depend on."""
+    others = e.channel, e.policy, e.aggregation, e.model, e.client, e.server, e.criterion
+    return not has_formula(e.cost, e) and (any(map(is_users, others)) or bool(e.metrics))
 
 
 def _data(e: Experiment, table: pd.DataFrame | None) -> Any:

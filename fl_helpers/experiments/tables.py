@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fl_helpers.experiments.columns import BLOCKS_USED
+from fl_helpers.experiments.columns import BLOCKS_USED, TEST_OWNER
 from fl_helpers.experiments.experiment import Experiment
-from fl_helpers.experiments.setup import Setup
+from fl_helpers.experiments.setup import Setup, measured_columns
+from fl_helpers.messages import warn
 from fl_helpers.paper.network import Network
 from fl_helpers.results.store import digest
 from fl_helpers.training.channels import Bursty
@@ -75,7 +76,8 @@ def settings(setup: Setup) -> dict[str, Any]:
         "policy": name_of(e.policy),
         "aggregation": name_of(e.aggregation),
         "rounds": e.rounds,
-        "local_steps": e.local_steps,
+        "local_steps": None if e.local_epochs else e.local_steps,
+        "local_epochs": e.local_epochs,
         "attempts": e.attempts,
         "seed": e.seed,
         "devices": len(setup.radio.success),
@@ -89,6 +91,7 @@ def settings(setup: Setup) -> dict[str, Any]:
         "split": e.split,
         "concentration": e.concentration,
         "model": "-".join(map(str, ["mlp", *e.hidden])) if e.model is None else name_of(e.model),
+        "criterion": None if e.criterion is None else name_of(e.criterion),
         "penalty": e.penalty,
         "batch_size": setup.batch_size or "full",
         "learning_rate": word(setup.learning_rate),
@@ -105,13 +108,15 @@ def settings(setup: Setup) -> dict[str, Any]:
 def _stacked(trials: Sequence[dict[str, Any]]) -> dict[str, Any]:
     """The trials, from 0, one after another. A table for each would take longer than loading it.
 
-    A trial may lack a column of the others': it left no block idle, or never met some cost.
+    A trial may lack a column of the others'. A cost that it never met is 0 until it diverges.
+    Anything else is NaN: it left no block idle, or was stored without its devices' test results.
     """
     length = len(next(iter(trials[0].values())))
     columns = {"trial": np.repeat(np.arange(len(trials)), length)}
     for name in dict.fromkeys(name for trial in trials for name in trial):
-        absent = np.full(length, np.nan if name == BLOCKS_USED else 0)
-        columns[name] = np.concatenate([trial.get(name, absent) for trial in trials])
+        is_cost = "loss" in trials[0] and name != BLOCKS_USED
+        each = [t.get(name, abs(0 * t["loss"]) if is_cost else [np.nan] * length) for t in trials]
+        columns[name] = np.concatenate(each)
     return columns
 
 
@@ -142,4 +147,24 @@ def with_settings(rows: pd.DataFrame, setup: Setup, key: str, label: str) -> pd.
     rows = rows.reset_index(drop=True)
     if "diverged" not in rows:
         rows["diverged"] = rows["loss"].isna().groupby(rows["trial"]).transform("any")
-    return pd.DataFrame(settings(setup) | {"label": label, "key": key}, index=rows.index).join(rows)
+    else:  # the rows are by device
+        rows = _with_true_test_results(rows, setup)
+    front = pd.DataFrame(settings(setup) | {"label": label, "key": key}, index=rows.index)
+    # A cost may go by the name of a setting that is newer than it, and that is not in use.
+    return front.drop(columns=rows.columns, errors="ignore").join(rows)
+
+
+def _with_true_test_results(rows: pd.DataFrame, setup: Setup) -> pd.DataFrame:
+    """No key holds the test rows' devices, so a trial's results by device may be for others."""
+    names = [name for name in measured_columns(setup) if name.startswith("test_")]
+    if setup.data.test_owner is None:
+        return rows.drop(columns=[*names, TEST_OWNER], errors="ignore")
+    rows = rows.reindex(columns=list(dict.fromkeys([*rows, *names, TEST_OWNER])))
+    stale = (rows.pop(TEST_OWNER) != setup.test_owner_mark) & ~rows["diverged"]
+    if stale.any():
+        rows.loc[stale, names] = np.nan
+        warn(
+            f"{', '.join(names)} is NaN for each device, as the trials were measured without the "
+            "test rows' devices, or with other ones. Run this experiment alone with fresh=True."
+        )
+    return rows

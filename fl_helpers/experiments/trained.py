@@ -20,7 +20,8 @@ def trained_model(
 ) -> Any:
     """The `nn.Module` that a trial of `fl.run` ends with. The store holds no weights, so it trains.
 
-    Output j is the logit of `dataset.classes[j]`. `save_to` writes the model's `state_dict`.
+    Output j is the logit of `dataset.classes[j]`, or for regression the prediction of target j.
+    `save_to` writes the model's `state_dict`.
     """
     import torch
 

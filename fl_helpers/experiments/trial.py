@@ -2,6 +2,7 @@
 
 import sys
 import threading
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
@@ -10,12 +11,13 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from fl_helpers.checks import Floats
-from fl_helpers.experiments.columns import CLASSIFICATION
+from fl_helpers.experiments.columns import CLASSIFICATION, TEST_OWNER
 from fl_helpers.experiments.cost_totals import CostTotals
 from fl_helpers.experiments.setup import Setup, is_users, measured_columns
 from fl_helpers.experiments.trial_copy import own_copy
 from fl_helpers.learners.base import Round
 from fl_helpers.learners.convex import ConvexLearner
+from fl_helpers.learners.divergence import DivergedError, watching
 from fl_helpers.paper.cell import ModelNeededError
 from fl_helpers.training.loop import training_rounds
 from fl_helpers.training.radio import Radio, Transmissions
@@ -53,7 +55,8 @@ def make_learner(setup: Setup, trial: int) -> Any:
     from fl_helpers.learners.choice import neural_learner
     from fl_helpers.learners.task import Task
 
-    task = Task(setup.data, setup.batch_size, e.penalty, e.seed, trial, e.eval_samples, e.proximal)
+    further = e.eval_samples, e.proximal, e.criterion, e.local_epochs, e.metrics
+    task = Task(setup.data, setup.batch_size, e.penalty, e.seed, trial, *further)
     rate = setup.learning_rate  # unless it is listed, no step is above the first
     largest = setup.step_sizes(rate.index(max(rate)) if isinstance(rate, tuple) else 0)
     return neural_learner(task, e.model, e.hidden, e.device, largest)
@@ -64,7 +67,7 @@ def _training(
 ) -> tuple[Iterator[Transmissions], CostTotals]:
     """A trial's rounds, each of which trains `learner`, and the totals of what they cost."""
     e = setup.experiment
-    costs = CostTotals(setup, e.cost, learner.size)
+    costs = CostTotals(setup, e.cost, learner.size, radio.trial)
     rounds = training_rounds(learner, radio, e.server, setup.step_sizes, e.rounds, e.client)
     return costs.counting(rounds), costs
 
@@ -72,10 +75,23 @@ def _training(
 def _measured(
     learner: Any, rounds: Iterable[object], at: Sequence[int]
 ) -> Iterator[dict[str, Any]]:
-    """Go through `rounds`, each of which trains `learner`. Measure first, and after those `at`."""
+    """Go through `rounds`, each of which trains `learner`. Measure first, and after those `at`.
+
+    It ends early if one of the user's functions fails because training has diverged.
+    """
     yield learner.evaluate()
     wanted = set(at)
-    yield from (learner.evaluate() for done, _ in enumerate(rounds, 1) if done in wanted)
+    with suppress(DivergedError), watching(lambda: [learner.weights()]):
+        yield from (learner.evaluate() for done, _ in enumerate(rounds, 1) if done in wanted)
+
+
+def try_task(setup: Setup) -> None:
+    """Try a user's criterion and metrics, so that a mistake in them shows before any training."""
+    if setup.experiment.criterion is not None or setup.experiment.metrics:
+        with _one_thread(), warnings.catch_warnings(action="ignore"):  # the trials will give them
+            learner = make_learner(own_copy(setup), 0)
+            learner.full_gradient(setup.data.samples.argmin(), learner.weights())
+            learner.evaluate()
 
 
 def neural_trial(setup: Setup, trial: int) -> tuple[dict[str, Any], Any]:
@@ -89,12 +105,15 @@ def neural_trial(setup: Setup, trial: int) -> tuple[dict[str, Any], Any]:
         learner = make_learner(setup, trial)
         rounds, costs = _training(setup, radio, learner)
         for row, measures in enumerate(_measured(learner, rounds, at)):
-            devices = measures["devices"]
             if not np.isfinite(measures["loss"]):
-                devices = {name: values * np.nan for name, values in devices.items()}
                 break
-            for name in curves:
-                curves[name][row] = measures[name]
+            for name, curve in curves.items():
+                curve[row] = measures.get(name, np.nan)  # there may be no test samples
+        found = measures["by_device"]()
+    sound = np.isfinite(curves["loss"][-1])
+    devices = {name: np.where(sound, found[name], np.nan) for name in curves if name in found}
+    if setup.data.test_owner is not None:
+        devices[TEST_OWNER] = np.full(len(setup.names), setup.test_owner_mark)
     curves = {"round": np.array(at), **curves, **costs.totals()}
     return {"curves": curves, "devices": devices}, learner
 
@@ -115,7 +134,9 @@ def convex_trials(new_copy: Callable[[], Setup], trials: Sequence[int]) -> list[
 def _convex_trial(setup: Setup, trial: int) -> dict[str, Any]:
     e, learner = setup.experiment, make_learner(setup, trial)
     rounds, costs = _training(setup, Radio(setup.radio, e.seed, trial), learner)
-    (curves,) = _by_trial(list(_measured(learner, rounds, e.evaluated_rounds)))
+    each = list(_measured(learner, rounds, e.evaluated_rounds))
+    unreached = dict.fromkeys(each[0], np.full(1, np.nan))
+    (curves,) = _by_trial(each + [unreached] * (len(e.evaluated_rounds) - len(each)))
     return curves | costs.totals()
 
 
@@ -149,11 +170,13 @@ def _by_trial(each: list[dict[str, Any]]) -> list[dict[str, Any]]:
 def replay(setup: Setup, trial: int) -> Iterator[tuple[Transmissions, Floats]]:
     """Each round of a trial of `run`, with its true success probabilities.
 
-    It trains only if the radio could depend on that.
+    It trains only if the radio could depend on that. If one of the user's functions then fails
+    because training has diverged, it raises `DivergedError`.
     """
     e, done = setup.experiment, 0
     own_radio = any(map(is_users, (e.channel, e.policy, e.aggregation)))
-    if not (own_radio and any(f is not None for f in (e.model, e.client, e.server, e.cost))):
+    measuring = any(f is not None for f in (e.model, e.criterion, e.metrics))
+    if not (own_radio and (measuring or any(f is not None for f in (e.client, e.server, e.cost)))):
         radio = Radio(own_copy(setup).radio, e.seed, trial)
         with suppress(ModelNeededError):  # then start again, with the model
             for done in range(e.rounds):
@@ -164,10 +187,11 @@ def replay(setup: Setup, trial: int) -> Iterator[tuple[Transmissions, Floats]]:
     with nullcontext() if setup.convex else _one_thread(), np.errstate(all="ignore"):
         learner = make_learner(setup, trial)
         rounds, _ = _training(setup, radio, learner)
-        watched = set(e.evaluated_rounds if e.model else ())  # a user's model sees these passes too
+        watched = set(e.evaluated_rounds if measuring else ())  # the user's functions see these too
         played = []
         for index in range(e.rounds):
             if index in watched:
                 learner.evaluate()
-            played.append((next(rounds), radio.success))
+            with watching(lambda: [learner.weights()]):
+                played.append((next(rounds), radio.success))
     yield from played[done:]

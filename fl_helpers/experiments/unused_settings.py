@@ -13,7 +13,7 @@ from fl_helpers.paper.network import Network
 from fl_helpers.paper.problems import ConvexProblem
 from fl_helpers.training.channels import is_trace
 
-_ONE_STEP = "with one local step, since that step starts at the global model. Raise local_steps"
+_ONE_STEP = "with one local step, since that step starts at the global model. Take more steps"
 _CONVEX = "on a convex problem, which brings its own model, loss and data"
 _NO_RADIO = "in centralised training, which has no radio"
 _UNREAD = "here: neither this policy nor this averaging rule uses the success probabilities"
@@ -44,9 +44,14 @@ def _cases(e: Experiment) -> list[tuple[str, bool, str]]:
     by_formula = isinstance(e.assumed, Network)
     readers = e.policy, e.aggregation, e.client, e.server
     placed = is_trace(e.channel) and (by_formula or any(map(is_users, readers)))
+    several = e.local_epochs is not None and (e.local_epochs > 1 or e.batch_size != "full")
     return [
-        ("proximal", e.local_steps == 1, _ONE_STEP),
-        ("model hidden penalty eval_samples device concentration", convex, _CONVEX),
+        ("proximal", e.local_steps == 1 and not several, _ONE_STEP),
+        (
+            "model hidden criterion metrics penalty eval_samples device concentration",
+            convex,
+            _CONVEX,
+        ),
         ("concentration", e.split != "dirichlet", "without split='dirichlet'"),
         ("hidden", e.model is not None, "beside model. Set the widths in your own model"),
         ("policy aggregation weight_cap cost", e.centralised, _NO_RADIO),

@@ -135,8 +135,10 @@ class AutogradLearner:
 
     def _local_update(self, index: int, device: int, step_sizes: Floats) -> Tensor:
         """v_k - w, which may stand in the module's own memory until its next use."""
+        step_sizes = self.task.step_sizes(device, step_sizes)
         batches = self.task.batches(index, device, len(step_sizes))
-        with self._training(index, device, torch_only=self._standard):
+        torch_only = self._standard and self.task.criterion is None
+        with self._training(index, device, torch_only):
             self._put(self._w)
             for rows, step_size in zip(batches, step_sizes, strict=True):
                 self._step(rows, step_size)

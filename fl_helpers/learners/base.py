@@ -27,7 +27,10 @@ class Round(NamedTuple):
 
 
 class Learner(Protocol):
-    """`index` is the round's, from 0, and `step_sizes` has an entry for each local step."""
+    """`index` is the round's, from 0, and `step_sizes` has an entry for each local step.
+
+    With local epochs it has one entry, which `task.step_sizes` repeats for each device's batches.
+    """
 
     size: int
     dtype: type[np.floating]
@@ -35,6 +38,10 @@ class Learner(Protocol):
     @property
     def shapes(self) -> Sequence[tuple[int, ...]]:
         """Those of the trainable parameters, in their order in w."""
+
+    @property
+    def task(self) -> Any:
+        """A neural network's `Task`. It is None on a convex problem."""
 
     def weights(self) -> Flat:
         """A copy of w. A network's is in the order of its trainable `parameters()`."""
@@ -70,6 +77,11 @@ class Learner(Protocol):
 
     def evaluate(self) -> dict[str, Any]:
         """Measure w, without changing it or any random stream."""
+
+
+def epoch_steps(samples: Any, batch_size: int | None, epochs: int) -> Any:
+    """The batches in these many passes over one device's samples, or each device's."""
+    return epochs * -(-samples // (batch_size or samples))
 
 
 def layers_of(flat: Flat, shapes: Sequence[tuple[int, ...]]) -> list[Flat]:

@@ -37,6 +37,6 @@ class BatchedLearner(AutogradLearner):
 
 
 def can_batch(task: Task, model: nn.Module) -> bool:
-    """Whether the model is known to treat each sample alone, draw nothing, and keep no state."""
+    """Whether model and loss are known to treat each sample alone, with no draws and no state."""
     Modes(model).train()
-    return is_standard(model) and not drops_out(model)
+    return task.is_plain and not task.local_epochs and is_standard(model) and not drops_out(model)

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import cross_entropy
 
 from fl_helpers.checks import Ints
 from fl_helpers.learners.task import CHUNK, Task
@@ -28,27 +27,30 @@ class Feeder:
     def __init__(self, task: Task, model: nn.Module, form: InputForm, device: torch.device) -> None:
         self._task, self._model, self._form, self._device = task, model, form, device
         self._standard = is_standard(model)
-        self._split_above = CHUNK if self._standard else self._largest_whole_batch()
+        self._split_above = self._largest_whole_batch()
 
     def logits(self, rows: Ints, test: bool = False) -> Tensor:
+        """The model's outputs. For regression they get the targets' shape, so none broadcasts."""
         x = np.asarray(self._task.data.test_x if test else self._task.data.x)
         try:
-            return self._model(self._form(x[rows]).to(self._device))
+            outputs = self._model(self._form(x[rows]).to(self._device))
         except ValueError as error:
             if "more than 1 value per channel" not in str(error):
                 raise
             raise ValueError(
                 "model has batch normalisation, which cannot work on a batch of 1 sample. Use "
-                "LayerNorm, or a batch_size of 2 or more (not 'full', if a device holds 1 sample)."
+                "LayerNorm, or a batch_size of 2 or more (not 'full', if a device holds 1 sample). "
+                "With local_epochs, the batch_size must leave no device a last batch of 1."
             ) from error
+        data = self._task.data
+        return outputs.reshape(len(rows), *data.y.shape[1:]) if data.regression else outputs
 
     def losses(self, rows: Ints) -> Iterator[Tensor]:
-        """The mean cross-entropy on `rows`, as a term for each pass through the model."""
+        """The mean loss on `rows`, as a term for each pass through the model."""
         size = CHUNK if len(rows) > self._split_above else len(rows)
         for first in range(0, len(rows), size):
             part = rows[first : first + size]
-            labels = torch.from_numpy(self._task.data.y[part]).to(self._device)
-            loss = cross_entropy(self.logits(part), labels)
+            loss = self._task.loss(self.logits(part), self._task.data.y[part])
             yield loss if len(part) == len(rows) else loss * len(part) / len(rows)
 
     def measure(self, squared_norm: float) -> dict[str, Any]:
@@ -84,6 +86,10 @@ class Feeder:
     def _largest_whole_batch(self) -> float:
         """Batches go through whole, as in a plain loop, unless that would take too much memory."""
         task = self._task
+        if task.criterion is not None:  # it need not be a plain mean over the samples
+            return np.inf
+        if self._standard:
+            return CHUNK
         largest = max(task.batch_size or 0, task.data.samples.max())
         if largest <= CHUNK or largest <= (fitting := PASS_BYTES / self._bytes_per_sample()):
             return np.inf

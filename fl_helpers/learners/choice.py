@@ -20,6 +20,7 @@ def neural_learner(
     """`factory` is None for the paper's model. `largest_steps` are the largest round's steps."""
     rng = stream(task.seed, task.trial, "model")
     model, form = models.build(factory or partial(models.paper_mlp, hidden=hidden), task.data, rng)
+    largest_steps = task.step_sizes(int(task.data.samples.argmax()), largest_steps)
     if device == "cpu":
         if factory is None and mlp.can_train(task, largest_steps):
             return mlp.MLPLearner(task, model)

@@ -20,6 +20,7 @@ class ConvexLearner:
     """
 
     dtype: type[np.floating] = np.float64
+    task = None
 
     def __init__(
         self,

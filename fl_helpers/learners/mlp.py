@@ -21,7 +21,7 @@ from fl_helpers.learners.autograd import as_float32
 from fl_helpers.learners.base import Flat, Round
 from fl_helpers.learners.forward_backward import backward, forward
 from fl_helpers.learners.inputs import inputs_of, overlaps, product
-from fl_helpers.learners.task import CHUNK, Task
+from fl_helpers.learners.task import CHUNK, Task, chunks
 
 _LOW_RANK_SAMPLES = 128  # past this many earlier samples, a device's own weights are cheaper
 _relu_backward = torch.ops.aten.threshold_backward.grad_input
@@ -51,11 +51,15 @@ class Steps(NamedTuple):
 
 
 def can_train(task: Task, step_sizes: Floats) -> bool:
-    """False for what this learner leaves to autograd: full batches with E > 1, or strong decay."""
+    """False for what this learner leaves to autograd.
+
+    That is any other loss, strong decay, and full batches with E > 1 or with epochs.
+    """
     pull = task.penalty + (task.proximal if len(step_sizes) > 1 else 0)
     kept = float(np.prod(np.maximum(1 - step_sizes * pull, 0)))
     fits_float32 = float(step_sizes[0]) < 1e30
-    return (task.batch_size is not None or len(step_sizes) == 1) and kept > 0.01 and fits_float32
+    batches_suit = task.batch_size is not None or (len(step_sizes) == 1 and not task.local_epochs)
+    return task.is_plain and batches_suit and kept > 0.01 and fits_float32
 
 
 class MLPLearner:
@@ -81,6 +85,10 @@ class MLPLearner:
             layer.numpy()[:-1], layer.numpy()[-1] = weight.T, bias
 
     def updates(self, index: int, round_: Round, blocks: Ints, step_sizes: Floats) -> Flat:
+        if self.task.local_epochs:
+            alone = (Round(round_.devices[[m]], np.ones(1), np.ones(())) for m in blocks)
+            totals = [self.total(index, each, step_sizes) for each in alone]
+            return np.array(totals, self.dtype).reshape(-1, self.size)
         steps, size = Steps.of(self.task, step_sizes), self.task.batch_size
         devices = round_.devices[blocks].tolist()
         batches = [self.task.batches(index, device, len(step_sizes)) for device in devices]
@@ -132,7 +140,7 @@ class MLPLearner:
 
     def loss(self, device: int, v: Flat) -> float:
         rows, logits = self.task.data.members[device], forward(self._parts(v), self._train)
-        outputs = torch.cat([logits(part) for part in _chunks(rows)])
+        outputs = torch.cat([logits(part) for part in chunks(rows)])
         mean = float(cross_entropy(outputs, torch.from_numpy(self.task.data.y[rows])))
         return mean + self.task.penalty / 2 * float(v @ v)
 
@@ -142,7 +150,7 @@ class MLPLearner:
     def _gradient(self, v: Flat, rows: Ints) -> Flat:
         """The gradient at `v` on these rows. A mini-batch needs no other model-sized array."""
         if len(rows) > CHUNK:
-            parts = (len(part) / len(rows) * self._gradient(v, part) for part in _chunks(rows))
+            parts = (len(part) / len(rows) * self._gradient(v, part) for part in chunks(rows))
             return reduce(np.add, parts)
         gradient, data = np.empty(self.size, self.dtype), self.task.data
         backward(self._parts(v), data.x[rows], data.y[rows], self._parts(gradient))
@@ -168,9 +176,25 @@ class MLPLearner:
         """Train. The next model is then `kept * w + scale * self._change`."""
         heard, steps = round_.coefficients != 0, Steps.of(self.task, step_sizes)
         devices, coefficients = round_.devices[heard].tolist(), round_.coefficients[heard]
+        if self.task.local_epochs:
+            return float(round_.keep) + self._epochs(index, devices, coefficients, step_sizes), 1
         batches = [self.task.batches(index, device, len(step_sizes)) for device in devices]
         self._sum_changes(batches, coefficients, steps)
         return float(round_.keep + coefficients.sum() * steps.shrink), steps.decay[-1]
+
+    def _epochs(
+        self, index: int, devices: list[int], coefficients: Floats, step_sizes: Floats
+    ) -> float:
+        """Train devices that differ in their steps. Their total is the result * w + `_change`."""
+        shrink = 0.0
+        for change in self._change:
+            change.zero_()
+        for device, coefficient in zip(devices, coefficients.tolist(), strict=True):
+            steps = Steps.of(self.task, self.task.step_sizes(device, step_sizes))
+            rows = self.task.batches(index, device, len(steps.gain))
+            self._one_device(rows, coefficient * steps.decay[-1], steps)
+            shrink += coefficient * steps.shrink
+        return shrink
 
     def _sum_changes(self, batches: list[Ints], coefficients: Floats, steps: Steps) -> None:
         """Set `self._change` to the devices' sums of gain * gradient, weighted and added up."""
@@ -258,17 +282,20 @@ class MLPLearner:
                     earlier[layer].append((a, each(own * (steps.gain[step] / size))))
         return earlier
 
-    def _one_device(self, rows: Ints, coefficient: float, steps: Steps) -> None:
+    def _one_device(self, rows: Any, coefficient: float, steps: Steps) -> None:
         """Take one device's local steps in place, on a copy of the weights that stays in cache."""
-        size = rows.shape[1]
         local = [w.clone() for w in self._w]
         transposed = [u[:-1].T for u in local]
         last = len(local) - 1
-        space = self._workspace
-        x = self._train.dense(rows)
+        x, targets = (
+            map(of, rows) if self.task.local_epochs else of(rows)
+            for of in (self._train.dense, self._one_hot)
+        )
         pulls = np.diff(steps.anchor).tolist()
-        batches = zip(x, x.mT, self._one_hot(rows), steps.decay, steps.gain, pulls, strict=False)
-        for a, x_t, target, decay, gain, pull in batches:
+        batches = zip(rows, x, targets, steps.decay, steps.gain, pulls, strict=False)
+        for batch, a, target, decay, gain, pull in batches:
+            size, x_t = len(batch), a.T
+            space = self._workspace if size == self.task.batch_size else self._space_for(size)
             for layer in range(last):
                 z, output, _, _ = space[layer]
                 z.addmm_(a, local[layer], beta=0, alpha=decay)
@@ -290,8 +317,11 @@ class MLPLearner:
 
     @cached_property
     def _workspace(self) -> list[tuple[Tensor, ...]]:
+        return self._space_for(self.task.batch_size or 0)
+
+    def _space_for(self, size: int) -> list[tuple[Tensor, ...]]:
         """For each layer: its outputs, the same with their 1, that transposed, and its errors."""
-        outputs = [w.new_ones((self.task.batch_size or 0, w.shape[1] + 1)) for w in self._w]
+        outputs = [w.new_ones((size, w.shape[1] + 1)) for w in self._w]
         return [(a[:, :-1], a, a.T, a[:, :-1].contiguous()) for a in outputs]
 
     def _one_hot(self, rows: Ints) -> Tensor:
@@ -312,10 +342,6 @@ class MLPLearner:
             layer.weight.copy_(w[:-1].T)
             layer.bias.copy_(w[-1])
         return self._model.eval()
-
-
-def _chunks(rows: Ints) -> list[Ints]:
-    return [rows[first : first + CHUNK] for first in range(0, len(rows), CHUNK)]
 
 
 def _relu_and_one(z: Tensor) -> Tensor:

@@ -1,21 +1,28 @@
-"""What the neural learners share: mini-batches, and how a model is measured."""
+"""What the neural learners share: mini-batches, the loss, and how a model is measured."""
 
-from collections.abc import Callable, Iterator
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import torch
-from torch.nn.functional import cross_entropy
+from torch import Tensor, nn
 
 from fl_helpers.checks import Floats, Ints
 from fl_helpers.datasets.dataset import Dataset
+from fl_helpers.learners.base import epoch_steps
+from fl_helpers.learners.divergence import blown
+from fl_helpers.learners.metrics import Metric, accuracy, cross_entropy, failure, rmse, score
 from fl_helpers.randomness import stream
 
 CHUNK = 1_200  # samples in one pass: enough for fast products, few enough to stay in cache
 
-Logits = Callable[[Ints, bool], torch.Tensor]
+Logits = Callable[[Ints, bool], Tensor]
 """logits(rows, test): a model's outputs on these rows of the training or the test data."""
 
 
@@ -30,43 +37,109 @@ class Task:
     trial: int = 0
     eval_samples: int | None = None
     proximal: float = 0
+    criterion: Callable[[Tensor, Tensor], Any] | None = None
+    local_epochs: int | None = None
+    metrics: Mapping[str, Metric] | None = None
 
-    def batches(self, index: int, device: int, steps: int) -> Ints:
-        """The rows of the data for each of a device's local steps, drawn with replacement."""
+    @property
+    def is_plain(self) -> bool:
+        """Whether the loss is the paper's cross-entropy, which the fast learners have built in."""
+        return self.criterion is None and not self.data.regression
+
+    def step_sizes(self, device: int, of_round: Floats) -> Floats:
+        """A step size for each of a device's batches. With epochs, the round gives only one."""
+        if self.local_epochs is None:
+            return of_round
+        steps = epoch_steps(self.data.samples[device], self.batch_size, self.local_epochs)
+        return np.full(steps, of_round[0])
+
+    def batches(self, index: int, device: int, steps: int) -> Any:
+        """The rows of the data for each of a device's local steps.
+
+        They are drawn with replacement, as an array (steps, batch). Those of epochs are a list.
+        """
         own = self.data.members[device]
         if self.batch_size is None:
             return np.broadcast_to(own, (steps, len(own)))
+        if self.local_epochs:
+            return list(islice(self.each_batch(index, device), steps))
         rng = stream(self.seed, self.trial, "batches", index, device)
         return own[rng.integers(len(own), size=(steps, self.batch_size))]
 
     def each_batch(self, index: int, device: int) -> Iterator[Ints]:
         """The rows of `batches`, one local step at a time and without end."""
-        own = self.data.members[device]
+        own, size = self.data.members[device], self.batch_size
         rng = stream(self.seed, self.trial, "batches", index, device)
         while True:
-            size = self.batch_size
-            yield own if size is None else own[rng.integers(len(own), size=size)]
+            if size and self.local_epochs:
+                yield from np.split(rng.permutation(own), range(size, len(own), size))
+            else:
+                yield own if size is None else own[rng.integers(len(own), size=size)]
+
+    def loss(self, outputs: Tensor, targets: Any) -> Tensor:
+        """The mean loss of a batch, without the penalty. A user's criterion runs on the CPU."""
+        truth = torch.from_numpy(targets)
+        if self.criterion is None:
+            default = (
+                nn.functional.mse_loss if self.data.regression else nn.functional.cross_entropy
+            )
+            return default(outputs, truth.to(outputs.device))
+        try:
+            loss = self.criterion(outputs.cpu(), truth)
+        except Exception as error:
+            if blown(outputs.numpy(force=True)):  # then the trial has diverged
+                return outputs.sum() * np.nan
+            raise failure("criterion", error, outputs, truth) from error
+        is_number = isinstance(loss, Tensor) and loss.numel() == 1
+        if not is_number or (outputs.requires_grad and not loss.requires_grad):
+            raise ValueError(
+                "criterion must return the batch's mean loss as one tensor, worked out from the "
+                f"outputs by torch, without .item() or .detach(). It gave {loss!r:.80}"
+            )
+        return loss
 
     def measure(self, logits: Logits, squared_norm: float) -> dict[str, Any]:
-        """The loss with and without its penalty, and accuracy: overall and for each device."""
-        data, (rows, test_rows) = self.data, self._evaluated
-        losses, hits = _score(logits, rows, data.y, test=False)
-        owner, devices = np.asarray(data.owner)[rows], len(data.devices)
-        counts = np.bincount(owner, minlength=devices).astype(float)
-        counts[counts == 0] = np.nan
-        test_accuracy = np.nan
-        if data.test_y is not None and len(test_rows):
-            test_accuracy = _score(logits, test_rows, data.test_y, test=True)[1].mean()
-        return {
-            "loss": losses.mean() + self.penalty / 2 * squared_norm,
-            "cross_entropy": losses.mean(),
-            "accuracy": hits.mean(),
-            "test_accuracy": test_accuracy,
-            "devices": {
-                "cross_entropy": np.bincount(owner, losses, devices) / counts,
-                "accuracy": np.bincount(owner, hits, devices) / counts,
-            },
+        """The loss, and each metric on the training samples and on any test samples.
+
+        `by_device` is a function that gives the metrics for each device.
+        """
+        data, parts = self.data, {}
+        sets = ("", data.y, data.owner), ("test_", data.test_y, data.test_owner)
+        for (prefix, y, owner), rows in zip(sets, self._evaluated, strict=True):
+            if y is not None and len(rows):
+                outputs = torch.cat([logits(part, bool(prefix)).cpu() for part in chunks(rows)])
+                parts[prefix] = outputs.numpy(), y[rows], None if owner is None else owner[rows]
+        found = {
+            prefix + name: score(name, metric, *part[:2])
+            for prefix, part in parts.items()
+            for name, metric in self._metrics.items()
         }
+        loss = found["rmse"] ** 2 if data.regression else found["cross_entropy"]
+        if self.criterion is not None:  # a device's loss is the criterion on all of its samples
+            each = [(torch.from_numpy(z), y) for z, y in self._split(*parts[""]) if len(y)]
+            loss = sum(len(y) * float(self.loss(z, y)) for z, y in each) / len(parts[""][1])
+        loss += self.penalty / 2 * squared_norm
+        return found | {"loss": loss, "by_device": lambda: self._by_device(parts)}
+
+    def _by_device(self, parts: dict[str, Any]) -> dict[str, Floats]:
+        """NaN for a device without samples, or one on whose few samples a metric fails."""
+        columns: dict[str, Floats] = defaultdict(lambda: np.full(len(self.data.devices), np.nan))
+        for prefix, part in parts.items():
+            for device, (z, y) in enumerate(() if part[2] is None else self._split(*part)):
+                for name, metric in self._metrics.items() if len(y) else ():
+                    with suppress(ValueError), warnings.catch_warnings(action="ignore"):
+                        columns[prefix + name][device] = score(name, metric, z, y)
+        return columns
+
+    def _split(self, outputs: Any, targets: Any, owner: Any) -> Iterator[tuple[Any, Any]]:
+        """Each device's outputs and targets."""
+        each = (np.flatnonzero(owner == device) for device in range(len(self.data.devices)))
+        return ((outputs[rows], targets[rows]) for rows in each)
+
+    @property
+    def _metrics(self) -> dict[str, Metric]:
+        built_in = (rmse,) if self.data.regression else (cross_entropy, accuracy)
+        return {metric.__name__: metric for metric in built_in} | dict(self.metrics or {})
 
     @cached_property
     def _evaluated(self) -> list[Ints]:
@@ -76,13 +149,5 @@ class Task:
         return [np.sort(rng.permutation(size)[: self.eval_samples]) for size in sizes]
 
 
-def _score(logits: Logits, rows: Ints, labels: Ints, test: bool) -> tuple[Floats, Floats]:
-    losses, hits = np.empty((2, len(rows)))
-    for start in range(0, len(rows), CHUNK):
-        part = slice(start, start + CHUNK)
-        outputs, truth = logits(rows[part], test).cpu(), labels[rows[part]]
-        by_class = outputs.T[None]  # with the samples last, torch handles many of them at once
-        loss = cross_entropy(by_class, torch.from_numpy(truth)[None], reduction="none")
-        losses[part] = loss[0].numpy()
-        hits[part] = outputs.numpy().argmax(axis=1) == truth
-    return losses, hits
+def chunks(rows: Ints) -> list[Ints]:
+    return [rows[first : first + CHUNK] for first in range(0, len(rows), CHUNK)]

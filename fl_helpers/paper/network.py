@@ -7,6 +7,10 @@ from typing import Self
 from fl_helpers import checks
 
 MAX_ATTEMPTS = 64
+_HINTS = {
+    "density": ". For a single cell, give a tiny density, such as 1e-12, and your own distances.",
+    "noise": ". It is a ratio of powers. For dBm and metres, use fl.Network.from_link_budget.",
+}
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,10 @@ class Network:
             "threshold_db": {},
         }
         for name, limit in limits.items():
-            object.__setattr__(self, name, checks.number(name, getattr(self, name), **limit))
+            try:
+                object.__setattr__(self, name, checks.number(name, getattr(self, name), **limit))
+            except ValueError as error:
+                raise ValueError(f"{error}{_HINTS.get(name, '')}") from None
         if abs(self.threshold_db) > 300:
             raise ValueError(f"threshold_db must be within 300 dB of 0, got {self.threshold_db:g}")
 
@@ -62,6 +69,8 @@ class Network:
         The noise power is `noise_dbm_per_hz` (thermal, at 290 K) over the bandwidth, raised by the
         receiver's noise figure.
         """
+        if stations_per_km2 == 0:
+            raise ValueError(f"stations_per_km2 must be greater than 0{_HINTS['density']}")
         density = checks.number("stations_per_km2", stations_per_km2, above=0) / 1e6
         silent = cls(density, path_loss_exponent, 0, threshold_db)
         noise_dbm = (

@@ -28,7 +28,7 @@ _COVERED = {
 }
 _WITHOUT_EFFECT = {
     *("eval_every", "eval_samples", "label", "device", "cost"),
-    *("model", "hidden", "penalty", "concentration"),
+    *("model", "hidden", "penalty", "concentration", "criterion", "metrics"),
 }
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from fl_helpers import checks
 from fl_helpers.checks import Bools, Floats, Ints
 from fl_helpers.learners.base import Flat
+from fl_helpers.learners.divergence import blown
 from fl_helpers.paper.cell import Cell
 
 
@@ -58,6 +59,7 @@ def checked_update(result: Any, arrived: Bools) -> tuple[float, Floats]:
         raise ValueError(
             f"a rule must return a finite coefficient for each of the {arrived.size} blocks, "
             f"got {result[1]!r:.200}"
+            + ("" if arrived.any() else ". Nobody was heard in this round, so return zeros")
         )
     if coefficients[~arrived].any():
         raise ValueError("the rule gave a coefficient to a block that did not arrive")
@@ -80,3 +82,9 @@ def checked_model(who: str, result: Any, w: Flat) -> Flat:
         what = "the next w" if who == "server" else "the device's new model"
         raise ValueError(f"a {who} must return {what}, numbers of shape {w.shape}, got {got}")
     return model.astype(w.dtype, copy=False)
+
+
+def refuse_nan_from_nothing(new: Flat, old: Flat) -> None:
+    """A round without uploads cannot make a sound model diverge: the server averaged no rows."""
+    if not np.isfinite(new).all() and not blown(old):
+        raise ValueError("the server returned NaN or infinity in a round in which nobody was heard")

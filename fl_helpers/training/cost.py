@@ -3,30 +3,49 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from fl_helpers import checks
 from fl_helpers.checks import Bools, Ints
 from fl_helpers.paper.cell import Cell
 from fl_helpers.paper.network import Network
+from fl_helpers.randomness import stream
 
 
-class Traffic(NamedTuple):
-    """One round on the air, as `cost(traffic)` sees it.
-
-    cell: the round's `Cell`.
-    devices, arrived: for each block in use, its device, and whether the upload arrived.
-    parameters: how many trainable numbers the model has.
-    attempts, local_steps, network: the experiment's settings.
-    """
-
+class _Fields(NamedTuple):
     cell: Cell
     devices: Ints
     arrived: Bools
     parameters: int
     attempts: int
-    local_steps: int
+    local_steps: Any
     network: Network
+
+
+class Traffic(_Fields):
+    """One round on the air, as `cost(traffic)` sees it.
+
+    cell: the round's `Cell`.
+    devices, arrived: for each block in use, its device, and whether the upload arrived.
+    parameters: how many trainable numbers the model has.
+    attempts, local_steps, network: the experiment's settings. With `local_epochs`, devices differ
+        in their steps, so `local_steps` is an array with an entry for each block in use.
+
+    It unpacks into these seven. It also has `rng`.
+    """
+
+    @cached_property
+    def rng(self) -> np.random.Generator:
+        """A generator of its own for each seed, trial and round. Outside a run, seed 0's first."""
+        return stream(0, 0, "cost", self.cell.round)
+
+    def _replace(self, **changes: Any) -> "Traffic":
+        traffic = super()._replace(**changes)
+        vars(traffic).update(vars(self))
+        return traffic
 
 
 Cost = Callable[[Traffic], Mapping[str, float]]
@@ -46,7 +65,8 @@ class Airtime:
     bandwidth_hz: the width of one resource block. The paper gives none: the default is our choice.
     bits: the size of one upload. None means 32 bits for each parameter of the model.
     overhead_s: the seconds of downlink and signalling in each round.
-    step_s: the seconds that a device computes for one local step.
+    step_s: the seconds that a device computes for one local step. With `local_epochs`, a round
+        waits for the scheduled device that has the most steps.
     transmit_w: a device's transmit power, in watts.
     """
 
@@ -64,8 +84,8 @@ class Airtime:
             checks.number(name, getattr(self, name), least=0)
 
     def __call__(self, traffic: Traffic) -> dict[str, float]:
-        t = traffic
-        return self.totals(1, len(t.devices), t.parameters, t.attempts, t.local_steps, t.network)
+        t, steps = traffic, int(np.max(traffic.local_steps, initial=0))
+        return self.totals(1, len(t.devices), t.parameters, t.attempts, steps, t.network)
 
     def upload_s(self, parameters: int, network: Network) -> float:
         """The seconds that one attempt takes, for a model with this many parameters."""

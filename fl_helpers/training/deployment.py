@@ -48,7 +48,8 @@ def deployed_success(
         raise ValueError(
             f"distances reach {r.max():g}, but at density={network.density:g} under one cell in a "
             f"million reaches past {_FARTHEST * spacing:.3g}, so a fixed deployment cannot hold "
-            "them. Lower the density, or check that both use the same unit of length"
+            "them. Lower the density, or check that both use the same unit of length. For "
+            "distances in metres, pass network=fl.Network.from_link_budget(...)."
         )
     others = draw_other_cells(r / spacing, rng)
     places = others.scatter(np.arange(NEAREST), min(len(r), _BLOCKS), rng)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from fl_helpers.checks import Floats
 from fl_helpers.learners.base import Flat, Learner, layers_of
+from fl_helpers.learners.divergence import watching
 from fl_helpers.paper.cell import Cell
 from fl_helpers.randomness import stream
 from fl_helpers.training.contracts import checked_model
@@ -28,7 +29,8 @@ class Device:
 
     index: which device this is, from 0.
     cell: the round's `Cell`.
-    step_sizes: one for each local step. A client may take more steps than these, or fewer.
+    step_sizes: one for each local step, or for each batch of the local epochs. A client may take
+        more steps than these, or fewer.
     state: a dict that is this device's own for the whole trial. Only devices that are heard
         train, so it changes only when an upload arrives and is acknowledged.
     """
@@ -44,12 +46,23 @@ class Device:
         self.index, self.cell, self.step_sizes = index, cell, step_sizes
         self.state, self._owner = owner.states[index], owner
         self._gradient: Callable[[Flat], Flat] | None = gradient
+        self._last: tuple[Flat, ...] = ()  # the last gradient, and where it was taken
+
+    @property
+    def samples(self) -> int:
+        """How many training samples the device holds."""
+        learner: Any = self._owner.learner
+        if learner.task is None:
+            return learner.problem.points.shape[1]
+        return int(learner.task.data.samples[self.index])
 
     def gradient(self, v: ArrayLike) -> Flat:
         """The gradient at `v` on the device's next mini-batch, with the penalty: a new array."""
         if self._gradient is None:
             raise ValueError("device.gradient was called after that device's client had returned")
-        return self._gradient(self._as_model(v, "gradient"))
+        at = self._as_model(v, "gradient")
+        self._last = at, self._gradient(at)
+        return self._last[1]
 
     def loss(self, v: ArrayLike) -> float:
         """The loss at `v` on all of the device's data, with the penalty."""
@@ -63,6 +76,10 @@ class Device:
     def rng(self) -> np.random.Generator:
         """A random generator of its own for each seed, trial, round and device."""
         return stream(self._owner.seed, self._owner.trial, "client", self.cell.round, self.index)
+
+    def _met(self) -> tuple[Any, ...]:
+        """What would show that the local steps diverged, which they can from a sound model."""
+        return *self._last, self.step_sizes
 
     def _as_model(self, v: ArrayLike, method: str) -> Flat:
         learner = self._owner.learner
@@ -88,11 +105,13 @@ class Devices:
     def updates(self, sent: Transmissions, step_sizes: Floats) -> Iterator[Flat]:
         """Train each device that was heard, and yield its update in one array that is reused."""
         (round_, blocks), w = sent.merged, self.learner.weights()
-        update = np.empty_like(w)
+        update, task = np.empty_like(w), self.learner.task
         for block in blocks.tolist():
             index = int(round_.devices[block])
-            with self.learner.gradients(sent.cell.round, round_, block, step_sizes) as gradient:
-                device = Device(index, sent.cell, step_sizes.tolist(), self, gradient)
-                v = checked_model("client", self.client(w.copy(), device), w)
+            steps = step_sizes if task is None else task.step_sizes(index, step_sizes)
+            with self.learner.gradients(sent.cell.round, round_, block, steps) as gradient:
+                device = Device(index, sent.cell, steps.tolist(), self, gradient)
+                with watching(device._met):
+                    v = checked_model("client", self.client(w.copy(), device), w)
                 self.states[index], device._gradient = device.state, None
             yield np.subtract(v, w, out=update)

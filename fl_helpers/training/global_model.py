@@ -25,6 +25,10 @@ class GlobalModel:
             self._gradients[device] = self._open_learner.full_gradient(device, self._w)
         return self._gradients[device].copy()
 
+    def met(self) -> list[Any]:
+        """The losses and gradients that were asked for in this round."""
+        return [*self._losses.values(), *self._gradients.values()]
+
     @cached_property
     def _w(self) -> Flat:
         return read_only(self._open_learner.weights())

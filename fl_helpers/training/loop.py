@@ -7,7 +7,8 @@ from collections.abc import Callable, Iterator
 
 from fl_helpers.checks import Floats
 from fl_helpers.learners.base import Learner
-from fl_helpers.training.contracts import checked_model
+from fl_helpers.learners.divergence import watching
+from fl_helpers.training.contracts import checked_model, refuse_nan_from_nothing
 from fl_helpers.training.device import Client, Devices
 from fl_helpers.training.global_model import GlobalModel
 from fl_helpers.training.radio import Radio, Transmissions
@@ -29,7 +30,7 @@ def training_rounds(
     """
     own_devices = None if client is None else Devices(client, learner, radio.seed, radio.trial)
     for index in range(rounds):
-        with GlobalModel(learner) as model:  # for cell.loss and cell.gradient
+        with GlobalModel(learner) as model, watching(model.met):  # for cell.loss and .gradient
             # 1. Channel: each device's success probability in this round.
             cell = radio.begin(index, model)
 
@@ -42,7 +43,8 @@ def training_rounds(
             sent = Transmissions(cell, devices, q, arrived, keep, coefficients)
             steps = step_sizes(index)
 
-            with Uploads(learner, sent, steps, radio.seed, radio.trial) as uploads:
+            uploads = Uploads(learner, sent, steps, radio.seed, radio.trial)
+            with uploads, watching(uploads.met):
                 # 4. Client: each device that was heard trains. The default is local SGD, which
                 # the learner runs for all of them together, when their updates are first read.
                 if own_devices is not None:
@@ -53,6 +55,9 @@ def training_rounds(
                     uploads.add_to_model()  # w <- w + uploads.total
                 else:
                     w = learner.weights()
-                    learner.load(checked_model("server", server(w, uploads), w))
+                    w = checked_model("server", server(w, uploads), w)
+                    if not arrived.any():
+                        refuse_nan_from_nothing(w, learner.weights())
+                    learner.load(w)
         learner.end_round(sent.merged[0])
         yield sent  # 6. Cost

@@ -169,8 +169,12 @@ class Radio:
         if (chosen := chosen_success(result, cell)) is not None:
             cell = self._adopt(chosen, cell)
         p = self._worth_scheduling(cell) if self.settings.current or chosen is not None else cell.p
-        if self.settings.aggregation == "unbiased":
-            checks.reachable(p, q, "the policy's q, which reweighted averaging divides by,")
+        if self.settings.aggregation == "unbiased" and (never := (p > 0) & (q <= 0)).any():
+            raise ValueError(
+                "the policy's q, which reweighted averaging divides by, is 0 for device "
+                f"{never.argmax()} (counting from 0). Give every device a q above 0, or to leave "
+                "devices out on purpose, use another rule, such as aggregation='fedavg'."
+            )
         return cell, devices, q
 
     def draw(self, cell: Cell, rounds: int) -> tuple[Ints, Floats]:

@@ -108,6 +108,10 @@ class Uploads:
         else:
             self._learner.update(self.cell.round, self._round, self._step_sizes)
 
+    def met(self) -> list[Flat]:
+        """For the training loop: the updates and the total, if they have been read."""
+        return [vars(self)[name] for name in ("updates", "total") if name in vars(self)]
+
     def _with_keep(self, change: Flat) -> Flat:
         keep = float(self._round.keep)
         return change if keep == 1 else change + (keep - 1) * self._learner.weights()
@@ -115,8 +119,13 @@ class Uploads:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
         self._learner_while_open.clear()
+        if error is not None and not len(self.devices):
+            error.add_note(
+                f"Nobody was heard in round {self.cell.round}, so there are no updates. If that is "
+                "the cause, begin your server with `if not len(uploads.devices): return w`."
+            )
 
     @property
     def _learner(self) -> Learner:

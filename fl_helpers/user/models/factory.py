@@ -48,7 +48,7 @@ def arguments(factory: Callable[..., Any], data: Dataset) -> inspect.BoundArgume
     A second argument of any name is also the classes if it is seen to set the number of outputs.
     """
     signature = inspect.signature(factory)
-    given, left = signature.bind_partial(), {_SHAPE: data.x.shape[1:], _CLASSES: len(data.classes)}
+    given, left = signature.bind_partial(), {_SHAPE: data.x.shape[1:], _CLASSES: data.outputs}
     fixed = factory.keywords if isinstance(factory, partial) else {}
     free = [p for p in signature.parameters.values() if p.name not in fixed]
     needed = [p for p in free if p.default is p.empty and p.kind != p.VAR_KEYWORD]

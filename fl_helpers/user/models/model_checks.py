@@ -129,11 +129,20 @@ def _check_logits(outputs: Any, data: Dataset, when: str) -> None:
             f"Let its forward return the logits alone, such as {pick}, or wrap it in a module "
             "that does."
         )
+    if data.regression:
+        if outputs.shape != (2, data.outputs) and (outputs.shape, data.outputs) != ((2,), 1):
+            raise ValueError(
+                f"model must give {data.outputs} output for each sample, one for each target, but"
+                f"{when} a batch of 2 samples gave shape {tuple(outputs.shape)}. End it with a "
+                f"layer of width {data.outputs}, and flatten any other axes before that layer."
+            )
+        return
     if outputs.ndim != 2 or len(outputs) != 2 or outputs.shape[1] < len(data.classes):
         raise ValueError(
             f"model must give a logit for each of the {len(data.classes)} classes, but{when} a "
             f"batch of 2 samples gave shape {tuple(outputs.shape)}. End it with a layer of "
-            f"{len(data.classes)} outputs, and flatten any other axes before that layer."
+            f"{len(data.classes)} outputs, and flatten any other axes before that layer. If the "
+            'labels are amounts to predict, make or read the dataset with task="regression".'
         )
     if (outputs >= 0).all() and (abs(outputs.sum(dim=1) - 1) < 1e-5).all():
         raise ValueError("model must give logits: drop its softmax, which the loss applies")
