@@ -6,6 +6,7 @@ Processors round differently. A figure that differs only by that keeps its commi
 import base64
 import io
 import json
+import os
 import shutil
 import sys
 from pathlib import Path
@@ -18,6 +19,7 @@ from PIL import Image
 
 from fl_helpers.cli.main import main
 from fl_helpers.cli.parameters import declared
+from fl_helpers.running.checkout import edited_files
 
 ROOT = Path(__file__).resolve().parent.parent
 WIDGET = "application/vnd.jupyter.widget-view+json"
@@ -77,6 +79,9 @@ def run_notebooks(root: Path, fresh: bool) -> Path:
     With `fresh`, those that store trials first run once to train them. The published outputs
     then come from the stored trials, as a reader's do.
     """
+    if not fresh and edited_files():
+        print("fl_helpers/ has uncommitted edits, which stored trials ignore. FRESH=1 trains anew.")
+    os.environ["FL_HELPERS_IGNORE_EDITS"] = "1"  # or the kernels' warning would be published
     base = root / "output" / "publish"
     shutil.rmtree(base, ignore_errors=True)
     training = [path for path in root.glob("notebooks/*.ipynb") if "store" in declared(path)]
