@@ -58,8 +58,13 @@ def ours(
     return train, lambda: torch.from_numpy(learner.weights())
 
 
+def _batches(task: Task, index: int, device: int, steps: int) -> list[np.ndarray]:
+    """Our mini-batches, for the others to train on. Epochs decide their number themselves."""
+    return task.batches(index, device, len(task.step_sizes(device, np.ones(steps))))
+
+
 def plain(task: Task, model: nn.Module, rate: float, steps: int) -> Contender:
-    local = copy.deepcopy(model)
+    local, criterion = copy.deepcopy(model), task.criterion or cross_entropy
     optimiser = torch.optim.SGD(local.parameters(), lr=rate, weight_decay=task.penalty)
 
     def train(first: int, cohorts: np.ndarray) -> None:
@@ -67,10 +72,10 @@ def plain(task: Task, model: nn.Module, rate: float, steps: int) -> Contender:
             mean = {name: torch.zeros_like(w) for name, w in model.state_dict().items()}
             for device in devices:
                 local.load_state_dict(model.state_dict())
-                for rows in task.batches(index, device, steps):
+                for rows in _batches(task, index, device, steps):
                     x, y = torch.from_numpy(task.data.x[rows]), torch.from_numpy(task.data.y[rows])
                     optimiser.zero_grad()
-                    cross_entropy(local(x), y).backward()
+                    criterion(local(x), y).backward()
                     optimiser.step()
                 for name, v in local.state_dict().items():
                     mean[name].add_(v, alpha=1 / len(devices))
@@ -93,7 +98,8 @@ def pfl(task: Task, model: nn.Module, rate: float, steps: int, scaffold: bool = 
     def optimiser(parameters: Iterator[nn.Parameter], lr: float) -> torch.optim.SGD:
         return torch.optim.SGD(parameters, lr=abs(lr), weight_decay=task.penalty)
 
-    model.loss = lambda x, y: cross_entropy(model(x), y.long())
+    criterion = task.criterion or cross_entropy
+    model.loss = lambda x, y: criterion(model(x), y.long())
     model.metrics = None
     wrapped = PyTorchModel(model, optimiser, torch.optim.SGD(model.parameters(), lr=1))
     wrapped.evaluate = lambda *_: Metrics()  # pfl always evaluates in its first round
@@ -101,7 +107,7 @@ def pfl(task: Task, model: nn.Module, rate: float, steps: int, scaffold: bool = 
 
     def next_device(_: object) -> Dataset:
         index, device = queue.popleft()
-        rows = task.batches(index, device, steps).ravel()
+        rows = np.concatenate(_batches(task, index, device, steps))
         samples = torch.from_numpy(task.data.x[rows]), torch.from_numpy(task.data.y[rows])
         return Dataset(samples, user_id=str(device))
 

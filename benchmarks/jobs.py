@@ -4,6 +4,7 @@ import contextlib
 import io
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, partial
 from itertools import count
 from typing import Any, NamedTuple
@@ -34,6 +35,8 @@ class Case(NamedTuple):
     dataset: str = "MNIST"
     model: str | None = None
     method: str | None = None
+    epochs: int | None = None
+    class_weights: bool = False
 
 
 def by_updates(w: np.ndarray, uploads: Any) -> np.ndarray:
@@ -88,6 +91,15 @@ def _task(dataset: str) -> Task:
     return Task(synthetic(), 25, 1e-4)
 
 
+def _task_of(case: Case) -> Task:
+    """An earlier commit's `Task` may lack these fields, so they are set only where needed."""
+    task = _task(case.dataset)
+    if case.class_weights:
+        weight = torch.linspace(0.5, 2, len(task.data.classes))
+        task = replace(task, criterion=nn.CrossEntropyLoss(weight))
+    return replace(task, local_epochs=case.epochs) if case.epochs else task
+
+
 def _model(case: Case) -> nn.Module:
     factory = getattr(fl, case.model or "paper_mlp")
     data = _task(case.dataset).data
@@ -108,7 +120,7 @@ def prepare_rounds(contender: str, case: Case) -> np.ndarray:
     rng = np.random.default_rng(0)
     cohorts = np.array([rng.choice(DEVICES, contenders.DEVICES, False) for _ in range(ROUNDS)])
     train, weights = getattr(contenders, contender)(
-        _task(case.dataset), _model(case), 0.01, case.steps, **_options(contender, case)
+        _task_of(case), _model(case), 0.01, case.steps, **_options(contender, case)
     )
     first_rounds = count(0, ROUNDS)
     _ready[contender] = lambda: train(next(first_rounds), cohorts)

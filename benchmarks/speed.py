@@ -26,6 +26,12 @@ CLIENT_ROUNDS = {
     "E = 5, SGD written as a `client`": Case(5, method="sgd"),
     "E = 5, SCAFFOLD written as a `client`": Case(5, method="scaffold"),
 }
+TASK_ROUNDS = {
+    "`local_epochs=1`": Case(1, epochs=1),
+    "E = 5, `model=fl.paper_mlp`, class weights as `criterion`": Case(
+        5, model="paper_mlp", class_weights=True
+    ),
+}
 Runners = dict[str, tuple[Process, str]]
 """For each column of a table: a process, and the name of its job."""
 
@@ -84,10 +90,12 @@ def default_rounds(ours: Process, rivals: Process, earlier: Runners, repeats: in
 def own_rounds(ours: Process, rivals: Process, earlier: Runners, repeats: int) -> None:
     columns = ["pfl", *earlier]
     print_heading("Round on MNIST", "Ours", *(f"Speed-up over {name}" for name in columns))
-    for name, case in (OWN_ROUNDS | CLIENT_ROUNDS).items():
+    for name, case in (OWN_ROUNDS | CLIENT_ROUNDS | TASK_ROUNDS).items():
         runners = {"ours": (ours, "ours"), "pfl": (rivals, "pfl")}
-        if name in OWN_ROUNDS:  # an earlier commit may have no `client`
+        if name in OWN_ROUNDS:  # an earlier commit may have no `client`, epochs or criterion
             runners |= earlier
+        elif name in TASK_ROUNDS:  # to check the weights
+            runners["plain PyTorch"] = rivals, "plain"
         seconds = race(runners, case, repeats)
         print_row(name, duration(seconds["ours"]), *(speed_up(seconds, each) for each in columns))
 

@@ -11,7 +11,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from fl_helpers.checks import Floats
-from fl_helpers.experiments.columns import CLASSIFICATION, TEST_OWNER
+from fl_helpers.experiments.columns import TEST_OWNER
 from fl_helpers.experiments.cost_totals import CostTotals
 from fl_helpers.experiments.setup import Setup, is_users, measured_columns
 from fl_helpers.experiments.trial_copy import own_copy
@@ -23,7 +23,6 @@ from fl_helpers.training.loop import training_rounds
 from fl_helpers.training.radio import Radio, Transmissions
 from fl_helpers.training.vectorised import planned_rounds
 
-MEASURED = CLASSIFICATION
 _one_at_a_time = threading.Lock()
 
 

@@ -322,7 +322,7 @@ class MLPLearner:
     def _space_for(self, size: int) -> list[tuple[Tensor, ...]]:
         """For each layer: its outputs, the same with their 1, that transposed, and its errors."""
         outputs = [w.new_ones((size, w.shape[1] + 1)) for w in self._w]
-        return [(a[:, :-1], a, a.T, a[:, :-1].contiguous()) for a in outputs]
+        return [(a[:, :-1], a, a.T, torch.empty(a[:, :-1].shape)) for a in outputs]
 
     def _one_hot(self, rows: Ints) -> Tensor:
         labels = torch.from_numpy(self.task.data.y[rows])[..., None]

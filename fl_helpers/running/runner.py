@@ -17,7 +17,7 @@ from fl_helpers import checks
 from fl_helpers.experiments import tables
 from fl_helpers.experiments.cost_columns import check_cost, with_cost
 from fl_helpers.experiments.experiment import Experiment
-from fl_helpers.experiments.trial import convex_trials
+from fl_helpers.experiments.trial import convex_trials, try_task
 from fl_helpers.experiments.trial_copy import functions_of, own_copy
 from fl_helpers.paper.problems import Logistic, Quadratic
 from fl_helpers.results.store import Store
@@ -174,6 +174,8 @@ def _train(
     if not missing:
         return
     store.check_writable([(each.key, trial) for each, trial in missing if each.identity])
+    for each in dict.fromkeys(each for each, _ in missing):
+        try_task(each.setup)
     work = [workers.Job(e.parcel.packed.content, trial, bool(e.identity)) for e, trial in missing]
     data = [[each.setup.data, *each.parcel.packed.arrays] for each, _ in missing]
     progress = Progress([each.work for each, _ in missing], [1] * len(missing))

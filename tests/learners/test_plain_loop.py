@@ -1,11 +1,14 @@
 """Random small models, on every learner and by every route, against a plain PyTorch loop."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 from model_parts import HABITS, STOCK, made_of
 from support import blobs
-from torch.nn.functional import cross_entropy
+from torch import nn
+from torch.nn.functional import cross_entropy, mse_loss
 from torch.nn.utils import parameters_to_vector
 
 import fl_helpers as fl
@@ -28,10 +31,26 @@ def trainable(model):
     return [p for p in model.parameters() if p.requires_grad]
 
 
+def loss_of(task, model, rows):
+    x, y = torch.tensor(task.data.x[rows]), torch.tensor(task.data.y[rows])
+    if task.data.regression:
+        return (task.criterion or mse_loss)(model(x).view_as(y), y)
+    return (task.criterion or cross_entropy)(model(x), y)
+
+
+def local_work(task, index, device, step_sizes):
+    """A device's batches and step sizes. Epochs are cut into batches by PyTorch's own sampler."""
+    if task.local_epochs is None:
+        return zip(task.batches(index, device, len(step_sizes)).tolist(), step_sizes, strict=True)
+    rng, own = stream(task.seed, task.trial, "batches", index, device), task.data.members[device]
+    orders = [rng.permutation(own) if task.batch_size else own for _ in range(task.local_epochs)]
+    passes = [torch.utils.data.BatchSampler(o, task.batch_size or len(o), False) for o in orders]
+    return [(rows, step_sizes[0]) for batches in passes for rows in batches]
+
+
 def plain_loop(task, factory, rounds, step_sizes):
     """Federated averaging with `state_dict` and `torch.optim.SGD`. It shares only the draws."""
     model, _ = build(factory, task.data, stream(task.seed, task.trial, "model"))
-    x, y = torch.tensor(task.data.x), torch.tensor(task.data.y)
     weights = {n for n, p in model.named_parameters(remove_duplicate=False) if p.requires_grad}
 
     def state():
@@ -43,12 +62,11 @@ def plain_loop(task, factory, rounds, step_sizes):
             model.load_state_dict(start)
             anchors = [p.detach().clone() for p in trainable(model)]
             optimiser = torch.optim.SGD(trainable(model), weight_decay=task.penalty)
-            batches = task.batches(index, device, len(step_sizes))
             with seeded(stream(task.seed, task.trial, "dropout", index, device)):
-                for rows, step_size in zip(batches.tolist(), step_sizes, strict=True):
+                for rows, step_size in local_work(task, index, device, step_sizes):
                     optimiser.param_groups[0]["lr"] = step_size
                     optimiser.zero_grad()
-                    cross_entropy(model(x[rows]), y[rows]).backward()
+                    loss_of(task, model, rows).backward()
                     for p, anchor in zip(trainable(model), anchors, strict=True):
                         pull = task.proximal * (p.detach() - anchor)
                         p.grad = pull if p.grad is None else p.grad + pull
@@ -87,6 +105,7 @@ def train(learner, route, rounds, step_sizes):
 def sgd(learner, index, round_, block, step_sizes):
     """A client, which also measures between its steps: that must change nothing."""
     w = v = learner.weights()
+    step_sizes = learner.task.step_sizes(round_.devices[block], step_sizes)
     with learner.gradients(index, round_, block, step_sizes) as gradient:
         for step in step_sizes.tolist():
             v.flags.writeable = False
@@ -115,12 +134,11 @@ def assert_same_model(learner, model):
     torch.testing.assert_close(learner.module().state_dict(), expected, atol=2e-4, rtol=1e-4)
     v = parameters_to_vector(trainable(model)).detach().numpy()
     penalty = task.penalty / 2 * parameters_to_vector(trainable(model)).square().sum().item()
-    x, y = torch.tensor(task.data.x), torch.tensor(task.data.y)
-    whole = cross_entropy(model(x), y).item() + penalty
+    each = [loss_of(task, model, rows).item() for rows in task.data.members]
+    whole = task.data.weights @ each + penalty
     assert learner.evaluate()["loss"] == pytest.approx(whole, rel=1e-4)
     model.zero_grad()
-    own = task.data.members[3]
-    loss = cross_entropy(model(x[own]), y[own])
+    loss = loss_of(task, model, task.data.members[3])
     loss.backward()
     parts = [torch.zeros_like(p) if p.grad is None else p.grad for p in trainable(model)]
     gradient = parameters_to_vector(parts).numpy() + task.penalty * v
@@ -160,6 +178,83 @@ def test_the_papers_model_trains_as_in_a_plain_loop(route, steps):
     train(learner, route, rounds, step_sizes)
     expected = plain_loop(task, lambda: fl.paper_mlp((6,), 3, (7, 5)), rounds, step_sizes)
     assert_same_model(learner, expected)
+
+
+def amounts(*shape):
+    y = np.random.default_rng(0).normal(size=(len(DATA.y), *shape))
+    return fl.make_dataset(DATA.x, y, DATA.owner, task="regression")
+
+
+def worst_error(outputs, targets):
+    """It is no mean over the samples, so splitting or joining batches would change it."""
+    return (outputs - targets).abs().flatten().logsumexp(0)
+
+
+TASKS = {
+    "classes": {},
+    "class weights": {"criterion": nn.CrossEntropyLoss(torch.tensor([0.2, 1, 5]))},
+    "one target": {"data": amounts()},
+    "one target as a column": {"data": amounts(1)},
+    "three targets": {"data": amounts(3)},
+    "the worst error": {"data": amounts(), "criterion": worst_error},
+}
+
+
+@pytest.mark.parametrize("own_model", [False, True], ids=["the paper's model", "a random model"])
+@pytest.mark.parametrize("work", ["one step", "three steps", "two epochs"])
+@pytest.mark.parametrize("name", TASKS)
+def test_any_task_trains_as_in_a_plain_loop(name, work, own_model):
+    rng = np.random.default_rng([list(TASKS).index(name), len(work), own_model])
+    task, rounds, step_sizes = random_case(rng, 3 if work == "three steps" else 1)
+    task = replace(task, local_epochs=2 if work == "two epochs" else None, **TASKS[name])
+    names = [*rng.choice(list(STOCK), 2), rng.choice(["linear", "dropout", "parameter hook"])]
+
+    def factory(shape, classes):
+        if not own_model:
+            return fl.paper_mlp(shape, classes, (7, 5))
+        return nn.Sequential(*made_of(*names)()[:-1], nn.Linear(6, classes))
+
+    step_sizes /= 4
+    expected = plain_loop(task, factory, rounds, step_sizes)
+    for route in ROUTES:
+        learner = neural_learner(task, factory if own_model else None, (7, 5), "cpu", step_sizes)
+        train(learner, route, rounds, step_sizes)
+        assert_same_model(learner, expected)
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("batch_size", [1, 8, 1000])
+def test_epochs_keep_the_hand_written_gradients(route, batch_size):
+    _, rounds, step_sizes = random_case(np.random.default_rng(0), 1)
+    task = Task(DATA, batch_size, 0.05, proximal=0.2, local_epochs=2)
+    learner = neural_learner(task, None, (7, 5), "cpu", step_sizes / 2)
+    assert type(learner) is MLPLearner
+    train(learner, route, rounds, step_sizes / 2)
+    expected = plain_loop(task, lambda: fl.paper_mlp((6,), 3, (7, 5)), rounds, step_sizes / 2)
+    assert_same_model(learner, expected)
+
+
+def test_many_steps_on_batches_of_one_sample():
+    _, rounds, _ = random_case(np.random.default_rng(0), 1)
+    task, step_sizes = Task(DATA, 1, 0.05), np.full(130, 0.02)
+    learner = neural_learner(task, None, (7, 5), "cpu", step_sizes)
+    train(learner, "update", rounds[:1], step_sizes)
+    expected = plain_loop(task, lambda: fl.paper_mlp((6,), 3, (7, 5)), rounds[:1], step_sizes)
+    assert_same_model(learner, expected)
+
+
+def test_a_criterion_gets_a_large_batch_whole():
+    sizes = set()
+
+    def criterion(outputs, targets):
+        sizes.add(len(targets))
+        return cross_entropy(outputs, targets)
+
+    task = Task(blobs(samples=2600, devices=2), None, 0.05, criterion=criterion)
+    learner = neural_learner(task, made_of("linear"), (), "cpu", np.ones(1))
+    train(learner, "update", [Round(np.arange(2), np.full(2, 0.5), np.array(1))], np.ones(1))
+    learner.loss(0, learner.weights())
+    assert sizes == set(task.data.samples)
 
 
 @pytest.mark.parametrize("pass_bytes", [1e9, 1], ids=["small", "too large for one pass"])

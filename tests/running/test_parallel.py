@@ -184,6 +184,18 @@ def test_a_trials_warning_reaches_the_caller_once(place):
     assert len(caught) == 1
 
 
+def test_an_own_criterion_and_metric_give_the_same_bits_anywhere(place, run):
+    import torch
+
+    criterion = torch.nn.CrossEntropyLoss(torch.tensor([1.0, 2, 5]))
+    metrics = {"margin": lambda outputs, targets: np.ptp(outputs, axis=1).mean()}
+    e = small(criterion=criterion, metrics=metrics, local_epochs=1)
+    run(e, 1)
+    resumed, count = run(e, 2)
+    assert count == (1, 1)
+    assert_frame_equal(fl.run(e, 2, **place), resumed, check_exact=True)
+
+
 BROKEN = """
 def speed(device):
     return device.state["velocity"]
