@@ -18,13 +18,7 @@ from fl_helpers.paper.aggregation import RULES, Rule
 from fl_helpers.paper.network import PAPER_NETWORK, Network, check_attempts
 from fl_helpers.paper.problems import ConvexProblem
 from fl_helpers.paper.scheduling import POLICIES, Policy
-from fl_helpers.training.channels import (
-    CHANNELS,
-    check_trace,
-    check_trace_size,
-    is_trace,
-    trace_width,
-)
+from fl_helpers.training import channels
 from fl_helpers.training.cost import Cost
 from fl_helpers.training.device import Client
 from fl_helpers.training.steps import DECAYS
@@ -191,8 +185,8 @@ class Experiment:
                 "proximal belongs to the default client, so it cannot act beside yours. In your "
                 "client, add proximal * (v - w) to each gradient instead."
             )
-        if is_trace(self.channel):
-            check_trace_size(self.channel, self.rounds, count)
+        if channels.is_trace(self.channel):
+            channels.check_trace_size(self.channel, self.rounds, count)
 
     def __getstate__(self) -> dict[str, Any]:
         """Without later settings at their defaults: a function that reads it keeps its key."""
@@ -210,7 +204,7 @@ class Experiment:
         listed = [len(v) for v in (self.distances, self.success) if isinstance(v, tuple)]
         if count := own or given or (listed and listed[0]):
             return count
-        return trace_width(self.channel) if is_trace(self.channel) else 100
+        return channels.trace_width(self.channel) if channels.is_trace(self.channel) else 100
 
     @property
     def evaluated_rounds(self) -> tuple[int, ...]:
@@ -268,12 +262,12 @@ def _distances(name: str, value: Any) -> str | tuple[float, ...]:
 
 def _channel(name: str, value: Any) -> Any:
     is_text = isinstance(value, str)
-    is_file = is_text and value not in CHANNELS and (os.path.isfile(value) or "." in value)
+    is_file = is_text and value not in channels.CHANNELS and (os.path.isfile(value) or "." in value)
     if is_file or isinstance(value, os.PathLike):
         return read_trace(value)
     if is_text or callable(value):
-        return checks.function_or_name(name, value, CHANNELS)
-    return check_trace(value)
+        return checks.function_or_name(name, value, channels.CHANNELS)
+    return channels.check_trace(value)
 
 
 def _assumed(name: str, value: Any) -> Any:

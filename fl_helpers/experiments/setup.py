@@ -13,11 +13,7 @@ from fl_helpers.checks import Floats
 from fl_helpers.datasets.builtin import mnist, synthetic
 from fl_helpers.datasets.dataset import Dataset, numbered
 from fl_helpers.datasets.splits import split
-from fl_helpers.experiments.channel_checks import (
-    divides_by_success,
-    is_belief_read,
-    is_users,
-)
+from fl_helpers.experiments.channel_checks import divides_by_success, is_belief_read, is_users
 from fl_helpers.experiments.columns import CLASSIFICATION, REGRESSION
 from fl_helpers.experiments.experiment import Experiment
 from fl_helpers.experiments.schedule import UNREACHABLE, check_reach, distances_of, success_of

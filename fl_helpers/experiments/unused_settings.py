@@ -47,11 +47,8 @@ def _cases(e: Experiment) -> list[tuple[str, bool, str]]:
     several = e.local_epochs is not None and (e.local_epochs > 1 or e.batch_size != "full")
     return [
         ("proximal", e.local_steps == 1 and not several, _ONE_STEP),
-        (
-            "model hidden criterion metrics penalty eval_samples device concentration",
-            convex,
-            _CONVEX,
-        ),
+        ("model hidden criterion penalty", convex, _CONVEX),
+        ("metrics eval_samples device concentration", convex, _CONVEX),
         ("concentration", e.split != "dirichlet", "without split='dirichlet'"),
         ("hidden", e.model is not None, "beside model. Set the widths in your own model"),
         ("policy aggregation weight_cap cost", e.centralised, _NO_RADIO),

@@ -4,15 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import (
-    LogLocator,
-    MaxNLocator,
-    NullFormatter,
-    PercentFormatter,
-    StrMethodFormatter,
-)
 
 from fl_helpers.plot.marks import axis_of, curves, differences, level, note
 from fl_helpers.plot.style import BLUE, enter, legend, panels, share_looks
@@ -102,7 +96,7 @@ def _cells(rows: Rows, along: str | None) -> list[tuple[str, str, pd.DataFrame]]
 
 def _whole_rounds(ax: Axes, summary: pd.DataFrame) -> None:
     if summary[axis_of(summary)].dtype.kind in "iu":
-        ax.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
 
 
 def scale_axes(ax: Axes, metric: str, summary: pd.DataFrame) -> None:
@@ -114,7 +108,7 @@ def scale_axes(ax: Axes, metric: str, summary: pd.DataFrame) -> None:
     if along != "round" and ends.max() > 100 * ends.min() > 0:
         ax.set_xscale("log", nonpositive="mask")
     if is_share(metric, summary["mean"]):
-        ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+        ax.yaxis.set_major_formatter(ticker.PercentFormatter(1, decimals=0))
         ax.set_ylim(*np.clip(ax.get_ylim(), 0, 1.01))
     elif metric in LOSSES and summary["mean"].min() > 0:
         log_axis(ax, summary["mean"].max() / summary["mean"].min())
@@ -123,10 +117,12 @@ def scale_axes(ax: Axes, metric: str, summary: pd.DataFrame) -> None:
 def log_axis(ax: Axes, span: float) -> None:
     ax.set(yscale="log", ylabel=f"{ax.get_ylabel()} (log scale)")
     if span < 20:
-        ticks = LogLocator(subs=(1, 1.5, 2, 3, 5, 7)) if span > 2.5 else MaxNLocator(5)
+        ticks = (
+            ticker.LogLocator(subs=(1, 1.5, 2, 3, 5, 7)) if span > 2.5 else ticker.MaxNLocator(5)
+        )
         ax.yaxis.set_major_locator(ticks)
-        ax.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
-        ax.yaxis.set_minor_formatter(NullFormatter())
+        ax.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+        ax.yaxis.set_minor_formatter(ticker.NullFormatter())
 
 
 def schedule(table: pd.DataFrame) -> Figure:
@@ -153,7 +149,7 @@ def schedule(table: pd.DataFrame) -> Figure:
     axes[0].set(xlim=(-0.05, 1.05), ylabel="Device" if named else "Row of the table")
     axes[1].set_xlim(0, 1.08 * table["q"].max())
     axes[2].set_xscale("log")
-    axes[2].xaxis.set_minor_formatter(NullFormatter())
+    axes[2].xaxis.set_minor_formatter(ticker.NullFormatter())
     decades = np.log10(table["weight"])
     axes[2].set_xlim(10 ** np.floor(decades.min() - 0.05), 10 ** np.ceil(decades.max() + 0.05))
     return figure

@@ -12,7 +12,6 @@ import cloudpickle
 from distributed import Client, Future, WorkerPlugin, as_completed
 
 from fl_helpers.running import workers
-from fl_helpers.version import __version__
 
 _SECONDS_BETWEEN_HEADCOUNTS = 5
 
@@ -32,33 +31,20 @@ def on_dask(jobs: Sequence[workers.Job], data: Sequence[Any], address: str) -> w
         raise ValueError(f"scheduler {address!r} could not be reached: {error}") from None
     run = uuid.uuid4().hex
 
-    with client, warnings.catch_warnings():
-        _check_workers(client)
-        with _plugged_in(client, f"fl-helpers-{run}"):
-            # Sent as a task, not scattered: the scheduler can then replace it if every worker dies.
-            warnings.filterwarnings("ignore", "Sending large graph")
-            shared = {
-                key: client.submit(cloudpickle.loads, cloudpickle.dumps(each), key=f"{run}-{key}")
-                for key, each in {id(each): each for own in data for each in own}.items()
-            }
-            submit, ours = partial(client.submit, workers.work, pure=False), workers.release()
-            futures = [
-                submit(index, job, [shared[id(each)] for each in own], ours, priority=-index)
-                for index, (job, own) in enumerate(zip(jobs, data, strict=True))
-            ]
-            for future in _as_they_end(futures, client, address):
-                yield future.result()
-
-
-def _check_workers(client: Client) -> None:
-    """A worker that joins later checks itself, before its first trial."""
-    ours = workers.release() | {"fl-helpers": __version__}
-    found: Any = client.get_versions(packages=["fl_helpers"])
-    for address, versions in found["workers"].items():
-        theirs = {"Python": ".".join(versions["packages"]["python"].split(".")[:2])}
-        if installed := versions["packages"].get("fl_helpers"):
-            theirs["fl-helpers"] = installed
-        workers.check_release(theirs, ours, f"the Dask worker {address}")
+    with client, warnings.catch_warnings(), _plugged_in(client, f"fl-helpers-{run}"):
+        # Sent as a task, not scattered: the scheduler can then replace it if every worker dies.
+        warnings.filterwarnings("ignore", "Sending large graph")
+        shared = {
+            key: client.submit(cloudpickle.loads, cloudpickle.dumps(each), key=f"{run}-{key}")
+            for key, each in {id(each): each for own in data for each in own}.items()
+        }
+        submit, ours = partial(client.submit, workers.work, pure=False), workers.release()
+        futures = [
+            submit(index, job, [shared[id(each)] for each in own], ours, priority=-index)
+            for index, (job, own) in enumerate(zip(jobs, data, strict=True))
+        ]
+        for future in _as_they_end(futures, client, address):
+            yield future.result()
 
 
 @contextmanager

@@ -2,7 +2,6 @@
 
 import uuid
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 from fl_helpers.experiments.experiment import Experiment
@@ -14,6 +13,11 @@ from fl_helpers.running import keys
 from fl_helpers.user.functions.fingerprint import ArrayHashes, OpaqueError
 from fl_helpers.user.functions.parcel import Parcel
 
+_EARLY_MODEL = (
+    "trials of your model were loaded that one of the first two releases stored. Those trained "
+    "some models wrongly: docs/store.md lists which. To train them again, pass fresh=True once."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class PreparedExperiment:
@@ -21,8 +25,8 @@ class PreparedExperiment:
 
     identity: the settings that `key` is the hash of. It is None if the user's functions cannot be
         followed, and the key is then random.
-    released_key: the key that earlier releases gave it, if that differs.
-    key_with_radio: the key that the last release gave centralised training, if that differs.
+    released_key: the key that the first two releases gave it, if that differs.
+    key_with_radio: the key that the third release gave centralised training, if that differs.
     readers: by role, the name of a file reader that the user's function may call.
     """
 
@@ -56,24 +60,11 @@ class PreparedExperiment:
 
     def load(self, store: Store, trial: int) -> dict[str, Any] | None:
         """The stored trial, if there is one under its key or an earlier one."""
-        if not self.identity:
-            return None
-        for key in filter(None, (self.key, self.key_with_radio)):
+        for key in filter(None, (self.key, self.key_with_radio, self.released_key)):
             if record := store.load(key, trial):
-                return record
-        record = store.load(self.released_key, trial) if self.released_key else None
-        return record if record and self._released_trials_hold else None
-
-    @cached_property
-    def _released_trials_hold(self) -> bool:
-        """Earlier releases trained some of users' models wrongly."""
-        e, data = self.setup.experiment, self.setup.data
-        if e.model is None:
-            return True
-        from fl_helpers.compat.released_models import released_trials_hold
-
-        model = self.parcel.copy().experiment.model
-        return released_trials_hold(model, data, e.local_steps, self.setup.batch_size)
+                doubtful = key == self.released_key and self.setup.experiment.model is not None
+                return record | {"warnings": [_EARLY_MODEL]} if doubtful else record
+        return None
 
     @property
     def work(self) -> float:

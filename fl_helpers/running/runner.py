@@ -102,7 +102,8 @@ def run_quietly(
     for each in listed:
         check_cost(each.setup)
     distinct = {_work_of(each): each for each in listed}
-    results = _load([each for each in distinct.values() if not each.setup.convex], trials, kept)
+    neural = [each for each in distinct.values() if not each.setup.convex]
+    results = {each: _load(each, trials, kept) for each in neural}
     loaded = sum(map(len, results.values()))
     warn_once.of_loading([each.readers for each, found in results.items() if found])
     _train(results, trials, kept, jobs, scheduler, warn_once)
@@ -151,13 +152,8 @@ def _warn_of_divergence(frame: pd.DataFrame) -> None:
         warnings.warn(message, DivergenceWarning, stacklevel=4)
 
 
-def _load(listed: list[PreparedExperiment], trials: int, store: Store) -> Results:
-    results: Results = {each: {} for each in listed}
-    for each in listed:
-        for trial in range(trials):
-            if record := each.load(store, trial):
-                results[each][trial] = record
-    return results
+def _load(each: PreparedExperiment, trials: int, store: Store) -> dict[int, dict[str, Any]]:
+    return {trial: record for trial in range(trials) if (record := each.load(store, trial))}
 
 
 def _train(

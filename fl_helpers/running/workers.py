@@ -41,12 +41,12 @@ def release() -> dict[str, str]:
     return {"Python": python, "fl-helpers numerics": str(keys.NUMERICS_VERSION)}
 
 
-def check_release(theirs: dict[str, str], ours: dict[str, str], who: str = "a worker") -> None:
-    for name, version in theirs.items():
-        if version != ours[name]:
+def _check_release(callers: dict[str, str]) -> None:
+    for name, version in release().items():
+        if version != callers[name]:
             raise ValueError(
-                f"{who} runs {name} {version}, but fl.run was called with {name} {ours[name]}. "
-                "Install the same in both places."
+                f"a worker runs {name} {version}, but fl.run was called with {name} "
+                f"{callers[name]}. Install the same in both places."
             )
 
 
@@ -56,7 +56,7 @@ def work(index: int, job: Job, data: Any, callers: dict[str, str]) -> tuple[int,
     data: a list of the dataset, and then the parcel's arrays.
     callers: the caller's `release()`.
     """
-    check_release(release(), callers)
+    _check_release(callers)
     imports = nullcontext() if job.followed else packing.forgetting_imports()
     watch = DrawWatch()
     with _one_job, imports, noting() as notes, packing.freeing_copies():

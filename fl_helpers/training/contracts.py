@@ -12,7 +12,7 @@ from fl_helpers.paper.cell import Cell
 
 
 def checked_schedule(result: Any, cell: Cell) -> tuple[Ints, Floats]:
-    """The device on each block in use, and q. `chosen_success` reads a third value."""
+    """The device on each block in use, and q. A third value is the caller's to check."""
     if not isinstance(result, tuple) or len(result) not in (2, 3):
         raise ValueError(
             "a policy must return (devices, q): the device on each block, and each device's mean "
@@ -41,11 +41,6 @@ def wrong_total(q: Floats, used: int, cell: Cell) -> ValueError:
         f"leaves some idle. It sums to {q.sum():.6g}, though the policy uses {used}. q_k is a "
         "device's mean number of blocks: multiply one block's probabilities by the blocks in use."
     )
-
-
-def chosen_success(result: Any, cell: Cell) -> Floats | None:
-    """The success probabilities that a policy returned as its third value, if it did."""
-    return checked_success("the policy's U", result[2], cell) if len(result) == 3 else None
 
 
 def checked_update(result: Any, arrived: Bools) -> tuple[float, Floats]:

@@ -17,15 +17,9 @@ from fl_helpers.paper.network import PAPER_NETWORK, Network
 from fl_helpers.paper.scheduling import POLICIES, Policy, Scheme
 from fl_helpers.paper.sinr import sinr_test
 from fl_helpers.randomness import stream
+from fl_helpers.training import contracts
 from fl_helpers.training.channel_watch import WRONG_BELIEF, ChannelWatch
 from fl_helpers.training.channels import Channel
-from fl_helpers.training.contracts import (
-    checked_schedule,
-    checked_success,
-    checked_update,
-    chosen_success,
-    wrong_total,
-)
 from fl_helpers.training.deployment import deployed_success
 from fl_helpers.training.estimation import SuccessEstimator
 
@@ -146,7 +140,7 @@ class Radio:
         elif callable(settings.channel):
             truth = cell._replace(U=self._long_run)
             returned = settings.channel(truth, self._fading)
-            self.success = checked_success("what the channel returned", returned, cell)
+            self.success = contracts.checked_success("what the channel returned", returned, cell)
         if settings.learn:
             return cell._replace(U=self._estimator.estimate)
         return cell._replace(U=self.success) if settings.current else cell
@@ -164,11 +158,11 @@ class Radio:
             to_schedule = cell._replace(p=p) if p.any() else cell._replace(U=np.ones(len(p)))
             return cell, *self._scheme(to_schedule, self._scheduling)
         result = self._policy(cell, self._scheduling)
-        devices, q = checked_schedule(result, cell)
+        devices, q = contracts.checked_schedule(result, cell)
         self._check_total(q, len(devices), cell)
-        if (chosen := chosen_success(result, cell)) is not None:
-            cell = self._adopt(chosen, cell)
-        p = self._worth_scheduling(cell) if self.settings.current or chosen is not None else cell.p
+        if chooses := len(result) == 3:
+            cell = self._adopt(contracts.checked_success("the policy's U", result[2], cell), cell)
+        p = self._worth_scheduling(cell) if self.settings.current or chooses else cell.p
         if self.settings.aggregation == "unbiased" and (never := (p > 0) & (q <= 0)).any():
             raise ValueError(
                 "the policy's q, which reweighted averaging divides by, is 0 for device "
@@ -207,7 +201,7 @@ class Radio:
             keep, coefficients = RULES[rule](cell, q, devices, arrived)
         else:
             update = rule(cell, q.copy(), devices.copy(), arrived.copy())
-            keep, coefficients = checked_update(update, arrived)
+            keep, coefficients = contracts.checked_update(update, arrived)
         return keep, coefficients if cap is None else np.minimum(coefficients, cap)
 
     def _check_total(self, q: Floats, used: int, cell: Cell) -> None:
@@ -219,7 +213,7 @@ class Radio:
         total = q.sum()
         self._odds_against_q *= used / total if used > total * (1 + 1e-6) else 0
         if self._odds_against_q > (1e3 if abs(total - 1) < 1e-6 else 1e6):
-            raise wrong_total(q, used, cell)
+            raise contracts.wrong_total(q, used, cell)
 
     def _adopt(self, chosen: Floats, cell: Cell) -> Cell:
         """The policy's own success probabilities decide this round, and the rule sees them."""

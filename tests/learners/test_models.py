@@ -11,7 +11,6 @@ from support import blobs, small
 from torch import nn
 
 import fl_helpers as fl
-from fl_helpers.compat.released_models import released_trials_hold
 from fl_helpers.learners.models import build
 from fl_helpers.user.models.factory import arguments
 
@@ -287,48 +286,3 @@ def test_a_token_beyond_the_embedding_is_refused_wherever_it_stands():
 def test_batch_normalisation_on_one_sample_is_refused():
     with pytest.raises(ValueError, match=r"batch of 1 sample.*batch_size of 2"):
         curves(model=made_of("batch norm"), batch_size=1)
-
-
-@pytest.mark.parametrize(
-    ("name", "at_one_step", "at_two_steps"),
-    [
-        ("linear", True, True),
-        ("dropout", True, True),
-        ("frozen", True, True),
-        ("weight norm", True, True),
-        ("unused parameter", True, True),
-        ("batch norm without statistics", True, True),
-        ("state in an attribute", True, True),
-        ("state in a helper", False, True),
-        ("parameter hook", False, True),
-        ("hook after accumulation", False, True),
-        ("module hook", False, True),
-        ("activation hook", False, True),
-        ("rebinds weights", False, False),
-        ("clamps weights", False, False),
-        ("dropout in eval mode", False, False),
-        ("numpy start", False, False),
-        ("numpy noise", False, False),
-        ("python noise", False, False),
-    ],
-)
-def test_which_released_trials_hold(name, at_one_step, at_two_steps):
-    found = [released_trials_hold(made_of(name), DATA, steps) for steps in (1, 2)]
-    assert found == [at_one_step, at_two_steps]
-
-
-def test_released_trials_that_depend_on_the_call_or_the_sizes():
-    def seeds_itself():
-        np.random.seed(0)
-        return made_of("numpy start")()
-
-    def in_eval_to_no_effect():
-        return nn.Sequential(frozen(nn.Linear(6, 6)).eval(), nn.Linear(6, 3))
-
-    large, hold = blobs(samples=2600, devices=2), released_trials_hold
-    for factory in (None, fl.paper_mlp, seeds_itself, in_eval_to_no_effect):
-        assert hold(factory, large, 1, None)
-    assert not hold(lambda hidden=(9,), classes=3: fl.paper_mlp((6,), classes, hidden), DATA, 1)
-    assert not hold(made_of("batch norm without statistics"), large, 1)
-    found = [hold(made_of("parameter hook"), large, 2, size) for size in (64, 1201, None)]
-    assert found == [True, False, False]

@@ -257,12 +257,10 @@ def test_a_criterion_gets_a_large_batch_whole():
     assert sizes == set(task.data.samples)
 
 
-@pytest.mark.parametrize("pass_bytes", [1e9, 1], ids=["small", "too large for one pass"])
 @pytest.mark.parametrize(
     "name", ["linear", "unused parameter", "batch norm", "parameter hook", "state in a helper"]
 )
-def test_a_large_batch_is_split_only_where_that_changes_nothing(name, pass_bytes, monkeypatch):
-    monkeypatch.setattr("fl_helpers.learners.batching.PASS_BYTES", pass_bytes)
+def test_a_large_batch_is_split_only_where_that_changes_nothing(name):
     task, step_sizes = Task(blobs(samples=2600, devices=2), None, 0.05), np.full(2, 0.3)
     rounds = [Round(np.arange(2), np.full(2, 0.5), np.array(1))]
     learner = neural_learner(task, made_of(name), (), "cpu", step_sizes)
@@ -273,8 +271,7 @@ def test_a_large_batch_is_split_only_where_that_changes_nothing(name, pass_bytes
     sizes = []
     learner.module().register_forward_pre_hook(lambda _, batch: sizes.append(len(batch[0])))
     learner.update(1, rounds[0], step_sizes)
-    split = name == "linear" or (name == "unused parameter" and pass_bytes == 1)
-    assert (max(sizes) == 1200) == split
+    assert (max(sizes) == 1200) == (name == "linear")
 
 
 def test_a_client_may_take_more_steps_than_the_default():

@@ -20,7 +20,7 @@ from pandas.testing import assert_frame_equal
 from support import ROOT, alive, blobs, small, stored, wait_until
 
 import fl_helpers as fl
-from fl_helpers.running import keys, progress
+from fl_helpers.running import keys, progress, workers
 
 SWEEP = """[
     fl.Experiment("mnist", rounds=8, local_steps=2, eval_samples=500),
@@ -258,16 +258,11 @@ def test_a_run_leaves_no_plug_in_on_the_cluster(cluster):
     assert not [name for name in names if "fl-helpers" in name]
 
 
-def test_a_worker_on_another_python_is_named_before_any_work(cluster, monkeypatch):
-    from distributed import Client
-
-    cluster.grow()
-    found = cluster.client.get_versions()
-    address, versions = next(iter(found["workers"].items()))
-    versions["packages"]["python"] = "3.99.0.final.0"
-    monkeypatch.setattr(Client, "get_versions", lambda *_, **__: found)
-    with pytest.raises(ValueError, match=f"worker {address} runs Python 3.99, but"):
-        fl.run(small(policy=failing), 1, store=None, scheduler=cluster.address)
+def test_a_worker_on_another_python_says_so_before_it_unpacks_a_function(cluster, monkeypatch):
+    ours = workers.release() | {"Python": "3.99"}
+    monkeypatch.setattr(workers, "release", lambda: ours)
+    with pytest.raises(ValueError, match=r"a worker runs Python 3\.1\d, but .* Python 3\.99"):
+        fl.run(small(policy=failing), 1, store=None, scheduler=cluster.grow())
 
 
 def test_a_worker_checks_its_own_release(cluster, monkeypatch):
@@ -277,11 +272,11 @@ def test_a_worker_checks_its_own_release(cluster, monkeypatch):
 
 
 def test_dask_survives_a_killed_worker_and_gives_the_same_bits(check, cluster, tmp_path, capsys):
-    address, workers = cluster.grow(), cluster.workers
+    address = cluster.grow()
     store = tmp_path / "store"
     process = sweep_process(store, scheduler=address)
     wait_until(lambda: stored(store))
-    workers[0].kill()
+    cluster.workers[0].kill()
     assert len(stored(store)) < 2 * TRIALS
     assert process.wait(180) == 0
     check(store=store)

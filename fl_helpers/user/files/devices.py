@@ -29,11 +29,17 @@ MAX_DEVICES = 1_000_000
 
 _NAMES = {
     "samples": (
-        "samples", "sample count", "num samples", "n samples", "number of samples", "n k", "n",
+        "samples",
+        "sample count",
+        "num samples",
+        "n samples",
+        "number of samples",
+        "n k",
+        "n",
     ),
     "distance": ("distance", "dist", "r k", "r"),
     "success": ("success", "success probability", "success rate", "success prob", "p success"),
-}  # fmt: skip
+}
 _METRES = dict.fromkeys(("m", "metre", "metres", "meter", "meters"), "1") | {
     "km": "1000",
     "ft": "0.3048",

@@ -4,9 +4,16 @@ import re
 
 LABEL_NAMES = ("label", "labels", "class", "target", "y")
 DEVICE_NAMES = (
-    "device", "device name", "device id", "client", "client id", "user", "user id", "node",
+    "device",
+    "device name",
+    "device id",
+    "client",
+    "client id",
+    "user",
+    "user id",
+    "node",
     "node id",
-)  # fmt: skip
+)
 PARTS = {
     **dict.fromkeys(("train", "training", "trainset"), "train"),
     **dict.fromkeys(("test", "testing", "testset"), "test"),

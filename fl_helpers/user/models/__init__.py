@@ -1,4 +1,4 @@
-"""Users' PyTorch models: building one, checking that it can train, and finding out what it does.
+"""Users' PyTorch models: building one, checking that it can train, and keeping its state.
 
 These modules import torch.
 """

@@ -12,7 +12,6 @@ from own_code_support import cell, key, module_writer
 from support import blobs, small
 
 import fl_helpers as fl
-from fl_helpers.compat import released_models
 from fl_helpers.compat.released_keys import ReleasedFingerprint
 from fl_helpers.results.store import Store, read_record
 from fl_helpers.running.prepared import PreparedExperiment
@@ -158,17 +157,15 @@ def test_what_is_not_a_users_code_keeps_its_released_hash(value):
     assert Fingerprint(value).digest == ReleasedFingerprint(value).digest
 
 
-@pytest.mark.parametrize("holds", [True, False])
-def test_a_released_trial_of_an_own_model_loads_only_if_it_holds(holds, run, tmp_path, monkeypatch):
-    asked = []
-    monkeypatch.setattr(
-        released_models, "released_trials_hold", lambda *_: asked.append(1) or holds
-    )
+@pytest.mark.filterwarnings("error")
+def test_an_early_releases_trial_of_an_own_model_loads_with_a_warning(run, tmp_path):
     experiment = small(model=lambda shape, classes: torch.nn.Linear(shape[0], classes))
-    assert run(experiment)[1] == (0, 2) and not asked
+    assert run(experiment)[1] == (0, 2)
     both = PreparedExperiment.of(experiment)
     for trial, path in enumerate(sorted((tmp_path / both.key).iterdir())):
         Store(tmp_path).save(both.released_key, trial, {}, read_record(path))
     shutil.rmtree(tmp_path / both.key)
-    assert run(experiment)[1] == ((2, 0) if holds else (0, 2))
-    assert asked == [1]
+    with pytest.warns(fl.InputWarning, match="first two releases.*fresh=True"):
+        assert run(experiment)[1] == (2, 0)
+    assert run(experiment, fresh=True)[1] == (0, 2)
+    assert run(experiment)[1] == (2, 0)
