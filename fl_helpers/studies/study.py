@@ -264,4 +264,5 @@ class Study:
         trials = results["trial"].nunique()
         settings = results.loc[:, :"key"].drop_duplicates("key").set_index("key").astype(object)
         for key, row in settings.where(settings.notna(), None).iterrows():
-            self.experiments[str(key)] = row.to_dict() | {"trials": trials}
+            unset = [name for name in ("local_epochs", "criterion") if row[name] is None]
+            self.experiments[str(key)] = row.drop(unset).to_dict() | {"trials": trials}

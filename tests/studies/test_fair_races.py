@@ -6,6 +6,7 @@ from itertools import combinations
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from support import small
 
 import fl_helpers as fl
 from fl_helpers.plot.marks import numbers
@@ -111,3 +112,56 @@ def test_the_figure_has_a_title_and_shows_ratios_as_they_are():
         assert figure.axes[-1].get_xlim()[0] > 0
         assert numbers(figure)["x"].iloc[-1] == result.table.loc["b", "ratio"]
         plt.close(figure)
+
+
+def per_cent(outputs, targets):
+    return 100 * np.mean(outputs.argmax(axis=1) == targets)
+
+
+def mistakes(outputs, targets):
+    return np.mean(outputs.argmax(axis=1) != targets)
+
+
+@pytest.mark.parametrize(("metric", "rising"), [("own_accuracy", True), ("mistakes", False)])
+def test_a_users_metric_is_reported_in_its_own_units(metric, rising):
+    base = small(rounds=8, eval_every=8, metrics={"own_accuracy": per_cent, "mistakes": mistakes})
+    methods = {"slow": replace(base, learning_rate=0.3), "fast": base}
+    result = fl.compare(methods, metric=metric, trials=2, **HERE)
+    accuracy = fl.final(result.curves, "accuracy")
+    np.testing.assert_allclose(result.scores, 100 * accuracy if rising else 1 - accuracy, 1e-5)
+    assert result.rising == rising
+    assert f"{metric}, last quarter" in repr(result)
+    assert "%" not in repr(result)
+    plt.close(result.plot())
+
+
+@pytest.mark.parametrize(("tested", "metric"), [(True, "test_rmse"), (False, "rmse")])
+def test_regression_is_compared_by_its_error(tested, metric):
+    x = np.random.default_rng(0).standard_normal((60, 2))
+    test = {"test_x": x[:10], "test_y": x[:10, 0]} if tested else {}
+    data = fl.make_dataset(x, x[:, 0], task="regression", **test)
+    base = fl.Experiment(data, devices=4, blocks=2, split="even", hidden=(), rounds=8, success=1)
+    methods = {"slow": replace(base, learning_rate=0.01), "tuned": tuned(base)}
+    result = fl.compare(methods, trials=3, tuning_trials=1, **HERE)
+    assert (result.metric, result.rising) == (metric, False)
+    assert result.table.loc["tuned", "high"] < 0
+    figure = result.plot()
+    assert "RMSE" in repr(result)
+    assert "RMSE" in figure.axes[0].get_ylabel()
+    plt.close(figure)
+    if not tested:
+        with pytest.raises(ValueError, match=r"no test data\. Use 'rmse'"):
+            fl.compare(methods, metric="test_rmse")
+
+
+def test_a_loss_below_zero_is_tuned_like_the_same_loss_above_it():
+    from torch.nn.functional import cross_entropy
+
+    def lowered(outputs, targets):
+        return cross_entropy(outputs, targets) - 5
+
+    base = small(rounds=8, decay="constant")
+    methods = {"above": tuned(base), "below": tuned(base, criterion=lowered)}
+    result = fl.compare(methods, 0.25, trials=2, tuning_trials=1, **HERE)
+    assert result.table["step"].nunique() == 1
+    assert result.table["diverged"].tolist() == [0, 0]
