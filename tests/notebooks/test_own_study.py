@@ -46,3 +46,11 @@ def test_measured_links_need_no_radio(tmp_path):
     assert "link budget" not in run.text
     assert "Warning" not in run.text
     assert set(run.namespace["schedule"]["U"]) == {0.8}
+
+
+def test_regression_trains_on_the_example_with_its_own_metric():
+    run = run_notebook("09_your_own_study", task="regression")
+    curves = run.namespace["curves"]
+    assert "Warning" not in run.text
+    assert (curves["mean_absolute_error"] > 0).all()
+    assert (curves["mean_absolute_error"] < curves["rmse"]).all()
