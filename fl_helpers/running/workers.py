@@ -12,6 +12,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import joblib
+import psutil
 
 from fl_helpers.experiments.trial import neural_trial
 from fl_helpers.messages import InputWarning
@@ -110,7 +111,8 @@ def end_with_parent(parent: int, generation: int = 0) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
     def watch() -> None:
-        while os.name == "nt" or os.getppid() == parent:
+        # On Windows, an orphan keeps the id of its parent.
+        while psutil.pid_exists(parent) if os.name == "nt" else os.getppid() == parent:
             time.sleep(0.5)
         os._exit(1)
 

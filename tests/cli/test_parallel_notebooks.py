@@ -78,6 +78,7 @@ fl.run(experiment, 2, jobs=2, store=None)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["SIGKILL", "SIGTERM", "SIGINT", "Ctrl-C"])
 def test_nothing_outlives_the_command(how, step, tmp_path):
     """Ctrl-C reaches the whole group of processes, and a signal only the command's own."""

@@ -35,13 +35,14 @@ def file_reader(fingerprint: Fingerprint) -> str | None:
         for name, member in vars(holder).items()
         if not name.startswith("__") and member is not reached[0]
     }
-    named = {None, "forward", *(each.__name__ for each in reached if isinstance(each, MethodType))}
+    named = {getattr(each, "__name__", "") for each in reached if isinstance(each, MethodType)}
+    named |= {None, "forward"}
     waiting = [f for f in reached if isinstance(f, FunctionType | MethodType | BuiltinFunctionType)]
     while function := next((f for f in waiting if members.get(id(f)) in named), None):
         waiting.remove(function)
         steps = fingerprint.functions.get(function, [])
         named.update(step.argument for step in steps)
-        used = _from_libraries(function, steps) if steps else [function.__name__]
+        used = _from_libraries(function, steps) if steps else [getattr(function, "__name__", "")]
         if reader := next(filter(_READER.fullmatch, used), None):
             return reader
     return None

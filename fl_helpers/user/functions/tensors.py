@@ -14,5 +14,8 @@ def hooks_of(value: Any) -> list[tuple[str, Any]]:
 
 
 def add_hooks(tensor: Any, hooks: list[tuple[str, Any]]) -> None:
+    """A tensor may have been frozen since it got its hooks, and a frozen one takes none."""
+    trains = tensor.requires_grad
     for method, hook in hooks:
-        getattr(tensor, method)(hook)
+        getattr(tensor.requires_grad_(), method)(hook)
+    tensor.requires_grad_(trains)

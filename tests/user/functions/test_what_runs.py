@@ -5,6 +5,7 @@ import hashlib
 import tracemalloc
 import weakref
 from dataclasses import replace
+from functools import partial
 from types import MethodType
 
 import numpy as np
@@ -75,6 +76,11 @@ def test_an_ordinary_method_is_hashed_as_its_object_and_name(kind, method):
     assert kind(bound).digest == ByName(bound).digest
 
 
+def test_a_method_without_a_name_is_keyed():
+    methods = (MethodType(partial(lambda k, self, w, device: k * w, k), "self") for k in (1, 2))
+    assert len({key(client=each) for each in methods}) == 2
+
+
 def test_an_edit_to_a_patched_forward_is_seen():
     net, keys = nn.Linear(6, 3), []
     for factor in (1, 5):
@@ -130,6 +136,17 @@ def test_a_subclass_of_parameter_keeps_its_hooks():
     copy = fresh_copy(weight)
     copy.sum().backward()
     assert copy.grad.tolist() == [3, 3] and Fingerprint(weight).digest != before
+
+
+def test_a_frozen_parameter_with_a_hook_and_a_lazy_layer_are_copied():
+    net = nn.Sequential(nn.Linear(2, 2), nn.LazyLinear(3))
+    net[0].weight.register_hook(lambda gradient: 0 * gradient)
+    net[0].requires_grad_(False)
+    copy = fresh_copy(net)
+    assert not copy[0].weight.requires_grad
+    copy[0].requires_grad_()
+    copy(torch.ones(2)).sum().backward()
+    assert copy[0].bias.grad.any() and not copy[0].weight.grad.any()
 
 
 def test_marks_that_torch_leaves_on_a_tensor_change_no_key():
