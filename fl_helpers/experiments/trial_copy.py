@@ -12,8 +12,8 @@ _ROLES = ("policy", "aggregation", "model", "channel", "server", "client", "cost
 
 def functions_of(setup: Setup) -> dict[str, Any]:
     """The experiment's functions, by role. A metric's role is "metric NAME"."""
-    given = {role: getattr(setup.experiment, role, None) for role in _ROLES}
-    metrics = getattr(setup.experiment, "metrics", None) or {}
+    given = {role: getattr(setup.experiment, role) for role in _ROLES}
+    metrics = setup.experiment.metrics or {}
     given |= {f"metric {name}": metrics[name] for name in sorted(metrics)}
     return {role: value for role, value in given.items() if callable(value)}
 

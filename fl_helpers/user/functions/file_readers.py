@@ -19,6 +19,7 @@ _READER = re.compile(
     r"|from_?(file|pretrained)|genfromtxt|memmap|(Zip|Excel|Parquet)?File|HDFStore"
 )
 _OF_ANY_OBJECT = ("open", "read", "readline", "readlines", "read_text", "read_bytes")
+_FUNCTIONS = FunctionType, MethodType, BuiltinFunctionType
 
 
 def file_reader(fingerprint: Fingerprint) -> str | None:
@@ -37,7 +38,7 @@ def file_reader(fingerprint: Fingerprint) -> str | None:
     }
     named = {getattr(each, "__name__", "") for each in reached if isinstance(each, MethodType)}
     named |= {None, "forward"}
-    waiting = [f for f in reached if isinstance(f, FunctionType | MethodType | BuiltinFunctionType)]
+    waiting: list[Any] = [each for each in reached if isinstance(each, _FUNCTIONS)]
     while function := next((f for f in waiting if members.get(id(f)) in named), None):
         waiting.remove(function)
         steps = fingerprint.functions.get(function, [])

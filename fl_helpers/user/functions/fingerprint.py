@@ -170,7 +170,7 @@ class Fingerprint:
     def _array_hash(self, array: np.ndarray) -> bytes:
         known = self._array_hashes.get(id(array))
         if not known or known[0]() is not array:
-            content = np.ravel(array).view(np.uint8) if array.nbytes else b""
+            content = np.ravel(array).view(np.uint8).data if array.nbytes else b""
             known = weakref.ref(array), hashlib.sha256(content).digest()
             self._array_hashes[id(array)] = known
         return known[1]

@@ -6,7 +6,7 @@ from typing import Any
 
 def hooks_of(value: Any) -> list[tuple[str, Any]]:
     """Each hook, after the name of the method that adds it. Only a tensor has any."""
-    if not isinstance(value, getattr(sys.modules.get("torch"), "Tensor", ())):
+    if not (torch := sys.modules.get("torch")) or not isinstance(value, torch.Tensor):
         return []
     after = value._post_accumulate_grad_hooks
     held = {"register_hook": value._backward_hooks, "register_post_accumulate_grad_hook": after}
