@@ -16,6 +16,7 @@ TEST_OWNER = "test_owner"
 
 CLASSIFICATION = ("loss", "cross_entropy", "accuracy", "test_accuracy")
 REGRESSION = ("loss", "rmse", "test_rmse")
+_OCCASIONAL = ("seconds", "joules", "distance", "samples", "by_device", TEST_OWNER)
 _FIXED = {
     *(field.name for field in fields(Network)),
     *("given_success", "key", "trial", "round", "diverged", "gap", "radius", BLOCKS_USED),
@@ -34,7 +35,7 @@ def check_metrics(metrics: Any, settings: Collection[str]) -> dict[str, Callable
     if not isinstance(metrics, Mapping) or not all(isinstance(n, str) and n for n in metrics):
         example = '{"errors": lambda outputs, targets: (outputs.argmax(1) != targets).sum()}'
         raise ValueError(f"metrics must be a dict such as {example}, got {metrics!r:.80}")
-    taken = {*settings, *REGRESSION, "seconds", "joules", "distance", "samples", TEST_OWNER}
+    taken = {*settings, *REGRESSION, *_OCCASIONAL}
     for name, metric in metrics.items():
         checks.function(f"the metric {name!r}", metric, "metric(outputs, targets)")
         for column in (name, f"test_{name}"):

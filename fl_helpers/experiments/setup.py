@@ -61,7 +61,7 @@ class Setup:
     @property
     def test_owner_mark(self) -> float:
         """A checksum of which device holds each test row."""
-        return float(zlib.crc32(np.ascontiguousarray(self.data.test_owner, "<i8")))
+        return float(zlib.crc32(np.ascontiguousarray(self.data.test_owner, "<i8").data))
 
     def step_sizes(self, index: int) -> Floats:
         steps = self.experiment.local_steps

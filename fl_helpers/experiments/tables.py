@@ -156,7 +156,8 @@ def with_settings(rows: pd.DataFrame, setup: Setup, key: str, label: str) -> pd.
 
 def _with_true_test_results(rows: pd.DataFrame, setup: Setup) -> pd.DataFrame:
     """No key holds the test rows' devices, so a trial's results by device may be for others."""
-    names = [name for name in measured_columns(setup) if name.startswith("test_")]
+    measured = measured_columns(setup)
+    names = [f"test_{name}" for name in measured if f"test_{name}" in measured]
     if setup.data.test_owner is None:
         return rows.drop(columns=[*names, TEST_OWNER], errors="ignore")
     rows = rows.reindex(columns=list(dict.fromkeys([*rows, *names, TEST_OWNER])))

@@ -1,17 +1,17 @@
 """What the neural learners share: mini-batches, the loss, and how a model is measured."""
 
 import warnings
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice
+from itertools import islice, product
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
+from torch.nn import functional
 
 from fl_helpers.checks import Floats, Ints
 from fl_helpers.datasets.dataset import Dataset
@@ -80,9 +80,7 @@ class Task:
         """The mean loss of a batch, without the penalty. A user's criterion runs on the CPU."""
         truth = torch.from_numpy(targets)
         if self.criterion is None:
-            default = (
-                nn.functional.mse_loss if self.data.regression else nn.functional.cross_entropy
-            )
+            default = functional.mse_loss if self.data.regression else functional.cross_entropy
             return default(outputs, truth.to(outputs.device))
         try:
             loss = self.criterion(outputs.cpu(), truth)
@@ -123,12 +121,13 @@ class Task:
 
     def _by_device(self, parts: dict[str, Any]) -> dict[str, Floats]:
         """NaN for a device without samples, or one on whose few samples a metric fails."""
-        columns: dict[str, Floats] = defaultdict(lambda: np.full(len(self.data.devices), np.nan))
-        for prefix, part in parts.items():
-            for device, (z, y) in enumerate(() if part[2] is None else self._split(*part)):
-                for name, metric in self._metrics.items() if len(y) else ():
-                    with suppress(ValueError), warnings.catch_warnings(action="ignore"):
-                        columns[prefix + name][device] = score(name, metric, z, y)
+        columns = {}
+        owned = {prefix: part for prefix, part in parts.items() if part[2] is not None}
+        for (prefix, part), (name, metric) in product(owned.items(), self._metrics.items()):
+            column = columns[prefix + name] = np.full(len(self.data.devices), np.nan)
+            for device, (z, y) in enumerate(self._split(*part)):
+                with suppress(ValueError), warnings.catch_warnings(action="ignore"):
+                    column[device] = score(name, metric, z, y) if len(y) else np.nan
         return columns
 
     def _split(self, outputs: Any, targets: Any, owner: Any) -> Iterator[tuple[Any, Any]]:

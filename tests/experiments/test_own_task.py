@@ -204,6 +204,15 @@ def test_a_trial_stored_for_other_test_devices_gives_nan_and_the_cure(run, befor
     assert "test_accuracy" not in run(with_test_devices(None), 2, by_device=True)[0]
 
 
+def test_every_metric_has_its_column_by_device():
+    def needs_many(outputs, targets):
+        return outputs[45, 0]  # only the pooled samples are that many
+
+    rows = once(small(metrics={"many": needs_many, "test_r": recall}), by_device=True)
+    assert rows["many"].isna().all()
+    assert rows["test_r"].notna().all()
+
+
 def test_two_assignments_of_test_rows_in_one_run_do_not_share_their_numbers():
     both = [with_test_devices(np.arange(60) % 4), with_test_devices(np.arange(60) % 8)]
     with pytest.warns(UserWarning, match="alone with fresh=True"):
