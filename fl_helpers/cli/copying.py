@@ -9,7 +9,8 @@ from fl_helpers.atomic import write_atomically
 
 _PLACES = {"notebooks": ".", "docs": "fl-helpers-docs", "data/examples": "fl-helpers-docs/examples"}
 """Where each of the project's folders goes in a copy. Plain docs/ could be the reader's own."""
-_OUTWARD_LINK = re.compile(r"!?\[(?P<text>[^\[\]\n]*)\]\(\.\./(?P<target>[^()\s]*)\)")
+_OUTWARD_LINK = re.compile(r"!?\[(?P<text>([^\[\]]|\[[^\[\]]*\])*)\]\(\.\./(?P<target>[^()\s]*)\)")
+"""A link's text may run over several lines, and hold an interval in brackets."""
 
 
 def copy_notebooks(folder: Path, overwrite: bool) -> None:
