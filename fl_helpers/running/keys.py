@@ -64,6 +64,8 @@ def _identity(setup: Setup, hashes: Hashes) -> dict[str, Any]:
     }
     if hashes.sharing:
         settings["sharing"] = digest(hashes.sharing)
+    if setup.batch_size == 1 and setup.experiment.local_steps > 129 and not setup.experiment.model:
+        settings["mended"] = True  # the first three releases got these gradients wrong
     rate = setup.learning_rate
     return settings | {
         "data": Fingerprint(asdict(setup.data)).digest if setup.convex else setup.data.digest,

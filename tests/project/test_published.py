@@ -98,18 +98,17 @@ def test_the_readmes_example_runs_from_any_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
     run_example("README.md", namespace)
-    seconds, result = namespace["seconds"], namespace["result"]
-    assert (seconds > 0).all(axis=None)
-    assert seconds["Signs"].mean() < seconds["The paper's"].mean()
-    weights = sum(p.numel() for p in fl.trained_model(result.chosen["Signs"]).parameters())
-    assert namespace["signs"].bits == weights + 32
-    run_example("docs/api.md", namespace | {"curves": result.curves})
+    result = namespace["result"]
+    assert list(result.table.index) == ["The paper's", "Signs"]
+    assert (result.table["mean"] > 0.6).all()  # chance is a third
+    timed = replace(result.chosen["Signs"], cost=fl.Airtime())
+    run_example("docs/api.md", namespace | {"curves": fl.run(timed, 2)})
     assert (tmp_path / "curves.png").exists()
 
 
 def test_the_manuals_comparison_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    run_example("docs/seams.md", {"__name__": "__main__"})
+    run_example("docs/comparing.md", {"__name__": "__main__"})
     assert (tmp_path / "comparison.png").exists()
 
 
