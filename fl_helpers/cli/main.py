@@ -4,6 +4,7 @@ import argparse
 import logging
 import sys
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 from fl_helpers import resources
@@ -24,15 +25,10 @@ def _parser() -> argparse.ArgumentParser:
     add = running.add_argument
     add("--preset", default="quick", metavar="P", help="smoke, quick (the default) or paper")
     add("--out", type=Path, metavar="DIR", help="where everything goes (default: output/PRESET)")
-    add("--only", action="append", default=[], metavar="NOTEBOOK", help="such as 05; repeatable")
+    repeatable = partial(add, action="append", default=[])
+    repeatable("--only", metavar="NOTEBOOK", help="such as 05; may be repeated")
+    repeatable("--set", metavar="NAME=VALUE", help="a notebook parameter; may be repeated")
     add("--jobs", type=int, metavar="N", help="worker processes (default: the cores, up to 8)")
-    add(
-        "--set",
-        action="append",
-        default=[],
-        metavar="NAME=VALUE",
-        help="a notebook parameter; may be repeated",
-    )
     add("--fresh", action="store_true", help="load no trial that was stored before this command")
     add("--scheduler", metavar="ADDRESS", help="train on this Dask cluster")
     add(
@@ -56,9 +52,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if args.command == "notebooks":
             copy_notebooks(args.folder, args.overwrite)
         else:
-            options = {
-                name: getattr(args, name) for name in ("preset", "jobs", "fresh", "scheduler")
-            }
+            shared = "preset", "jobs", "fresh", "scheduler"
+            options = {name: getattr(args, name) for name in shared}
             figures(args.notebooks, args.only, args.out, args.set, options)
     except (ValueError, OSError, NotebookError) as error:
         print(f"fl-helpers: {error}", file=sys.stderr)

@@ -15,6 +15,7 @@ from fl_helpers.results.summary import LOSSES, is_share, summarise
 
 _NAMED_DEVICES = 40
 
+Ends = Mapping[str, float]
 Rows = Mapping[str, Mapping[str, pd.DataFrame]]
 
 
@@ -22,7 +23,7 @@ def training(
     rows: Rows,
     names: Mapping[str, str] | None = None,
     along: str | None = None,
-    benchmarks: Mapping[str, Mapping[str, float]] | None = None,
+    benchmarks: Mapping[str, Ends] | None = None,
 ) -> Figure:
     """A row of panels for each title, and in it a panel for each metric's `fl.summarise` table.
 
@@ -34,11 +35,7 @@ def training(
     cells = _cells(rows, along)
     figure, axes = panels(*(cell[0] for cell in cells), columns=len(cells) // len(rows), height=2.5)
     for ax, (title, metric, summary) in zip(axes, cells, strict=True):
-        curves(ax, summary, (names or {}).get(title, "{}"))
-        if metric in (ends := (benchmarks or {}).get(title, {})):
-            level(ax, ends[metric], like="benchmark")
-            enter(ax, "Centralised training,\n at its end", ax.lines[-1])
-        scale_axes(ax, metric, summary)
+        _draw(ax, summary, metric, (names or {}).get(title), (benchmarks or {}).get(title, {}))
         if names and metric == list(rows[title])[-1]:
             legend(ax)
     if not names:
@@ -49,7 +46,7 @@ def training(
 def comparison(
     rows: Rows,
     paired: Mapping[str, tuple[str, pd.DataFrame]],
-    benchmarks: Mapping[str, Mapping[str, float]] | None = None,
+    benchmarks: Mapping[str, Ends] | None = None,
     names: Mapping[str, str] | None = None,
     along: str | None = None,
 ) -> Figure:
@@ -62,22 +59,24 @@ def comparison(
     titles = [*(cell[0] for cell in cells), *paired]
     figure, axes = panels(*titles, columns=len(cells) // len(rows), height=2.3)
     share_looks(axes)
-    marked = None
     for ax, (title, metric, summary) in zip(axes, cells, strict=False):
-        curves(ax, summary, names.get(title, "{}"))
-        if metric in (ends := (benchmarks or {}).get(title, {})):
-            level(ax, ends[metric], like="benchmark")
-            marked = ax.lines[-1]
-        scale_axes(ax, metric, summary)
+        _draw(ax, summary, metric, names.get(title), (benchmarks or {}).get(title, {}))
     for ax, (title, (label, summary)) in zip(axes[len(cells) :], paired.items(), strict=True):
         differences(ax, summary, names.get(title, "{}"), along)
         ax.set_ylabel(label, parse_math=False)
         ax.set_xlim(axes[0].get_xlim())
         _whole_rounds(ax, summary)
-    if marked:
-        enter(axes[-1], "Centralised training, at its end", marked)
     legend(figure)
     return figure
+
+
+def _draw(ax: Axes, summary: pd.DataFrame, metric: str, name: str | None, ends: Ends) -> None:
+    """One panel of curves, with a line where centralised training ends."""
+    curves(ax, summary, name or "{}")
+    if metric in ends:
+        level(ax, ends[metric], like="benchmark")
+        enter(ax, "Centralised training,\n at its end", ax.lines[-1])
+    scale_axes(ax, metric, summary)
 
 
 def _cells(rows: Rows, along: str | None) -> list[tuple[str, str, pd.DataFrame]]:

@@ -1,5 +1,6 @@
 """Trials that load beside uncommitted edits to the package."""
 
+import os
 import shutil
 import subprocess
 
@@ -57,7 +58,11 @@ def test_it_is_silent_without_git_or_when_told(package, monkeypatch, name, value
     assert checkout.edited_files() == []
 
 
-def test_a_package_that_is_installed_inside_another_repository_is_silent(package, monkeypatch):
-    edit(package)
-    monkeypatch.setattr(checkout, "_PACKAGE", package / "training")
+def test_a_download_without_git_goes_by_the_files_times_and_a_wheel_is_silent(package):
+    (package.parent / ".git").rename(package.parent / "old")
+    (version := package / "version.py").touch()
+    assert checkout.edited_files() == []
+    os.utime(version, (0, version.stat().st_mtime - 3600))
+    assert checkout.edited_files() == ["servers.py"]
+    (package / "bundled").mkdir()
     assert checkout.edited_files() == []
