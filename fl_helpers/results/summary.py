@@ -183,13 +183,8 @@ def average(
         shortest of all the trials lasts, so that the groups can be compared.
     """
     columns = _checked_columns(curves, by, along)
-    if along != "round":
-        return mean_between(curves, metric, columns, along, 0, end_of(curves, along, columns))
-
-    def mean(values: np.ndarray, clock: np.ndarray) -> float:
-        return np.trapezoid(values, clock) / np.ptp(clock) if np.ptp(clock) else values[0]
-
-    return _reduce(curves, metric, columns, along, mean)
+    end = np.inf if along == "round" else end_of(curves, along, columns)
+    return mean_between(curves, metric, columns, along, 0, end)
 
 
 def mean_between(
@@ -197,18 +192,18 @@ def mean_between(
 ) -> pd.DataFrame:
     """Each trial's mean of `metric` while `along` runs from `start` to `end`, by interpolation.
 
-    A trial that diverged gives NaN, even if it did so after `end`.
+    Along a cost, a trial that diverged gives NaN, even if it did so after `end`.
     """
 
     def mean(values: np.ndarray, clock: np.ndarray) -> float:
-        first = max(start, clock[0])
-        inside = (first <= clock) & (clock < end)
-        ends = at_times(np.array([first, end]), clock, values)
-        heights, times = np.r_[ends[0], values[inside], ends[1]], np.r_[first, clock[inside], end]
-        return np.trapezoid(heights, times) / (end - first) if end > first else ends[0]
+        ends = np.clip(np.array([start, end], float), clock[0], clock[-1])
+        inside, edges = (ends[0] <= clock) & (clock < ends[1]), at_times(ends, clock, values)
+        area = np.trapezoid(np.insert(edges, 1, values[inside]), np.insert(ends, 1, clock[inside]))
+        return area / np.ptp(ends) if np.ptp(ends) else edges[0]
 
-    diverged = _reduce(curves, "diverged", by, along, lambda flags, _: flags.max())
-    return _reduce(curves, metric, by, along, mean).mask(diverged > 0)
+    if along != "round" and metric in curves:
+        curves = curves.assign(**{metric: curves[metric].mask(curves["diverged"])})
+    return _reduce(curves, metric, by, along, mean)
 
 
 def rounds_to(

@@ -16,7 +16,6 @@ from fl_helpers import checks
 from fl_helpers.experiments.experiment import Experiment
 from fl_helpers.experiments.setup import Setup, measured_columns, prepare
 from fl_helpers.messages import listed
-from fl_helpers.paper.problems import ConvexProblem
 from fl_helpers.results.scores import budget_of, late, rises
 from fl_helpers.running.runner import report, run_quietly
 from fl_helpers.running.trial_warnings import WarnOnce
@@ -25,7 +24,6 @@ from fl_helpers.studies.tuning import Search
 
 Method = Experiment | Callable[[float], Experiment]
 Start = float | Mapping[str, float]
-Run = Callable[[list[Experiment], int], list[pd.DataFrame]]
 
 _DEFAULT_METRICS = ("gap", "test_accuracy", "accuracy", "test_rmse", "rmse", "loss")
 
@@ -78,17 +76,18 @@ def compare(
     rising = None if rising is None else checks.flag("rising", rising)
     searches = _searches(methods, start, refine)
     first = first_experiments(methods, start)
-    reference = checks.choice(
-        "reference", next(iter(methods)) if reference is None else reference, methods
-    )
-    setups, along_cost = _setups(first), along not in (None, "round")
+    reference = next(iter(methods)) if reference is None else reference
+    checks.choice("reference", reference, methods)
+    with warnings.catch_warnings(action="ignore"):  # they are given when the experiments run
+        setups = [prepare(e) for e in first.values()]
     metric, report_seed = _metric(metric, setups), _report_seed(report_seed, first)
+    along_cost = along not in (None, "round")
     if along_cost and (free := [name for name, e in first.items() if e.cost is None]):
         raise ValueError(f"along={along!r} needs a cost, such as fl.Airtime(), for {free[0]!r}")
     trials = checks.whole("trials", trials)
     tuning_trials = checks.whole("tuning_trials", tuning_trials)
     cheaper: dict[str, Any] = {}
-    if tuning_samples is not None and not isinstance(first[reference].dataset, ConvexProblem):
+    if tuning_samples is not None and not setups[0].convex:
         cheaper = {"eval_samples": checks.whole("tuning_samples", tuning_samples)}
     count: Counter[str] = Counter()
     options: dict[str, Any] = {"jobs": jobs, "store": store, "fresh": fresh, "scheduler": scheduler}
@@ -160,7 +159,7 @@ def _unequal_budgets(frames: list[pd.DataFrame], setups: list[Setup]) -> pd.Data
 def _tune(
     methods: Mapping[str, Method],
     searches: dict[str, Search],
-    run: Run,
+    run: Callable[[list[Experiment], int], list[pd.DataFrame]],
     score: Callable[[list[pd.DataFrame], str], pd.DataFrame],
     metric: str,
     trials: int,
@@ -192,10 +191,8 @@ def _tune(
             rows.append({"method": name, "step": step, "loss": loss, "key": frame["key"][0]})
     for row, (_, scores) in zip(rows, score(curves, metric).items() if rows else (), strict=True):
         row["score"] = stats.gmean(scores) if metric == "gap" else scores.mean(skipna=False)
-    grids = pd.DataFrame(
-        sorted(rows, key=lambda row: (list(methods).index(row["method"]), row["step"])),
-        columns=["method", "step", "loss", "key", "score"],
-    )
+    rows.sort(key=lambda row: (list(methods).index(row["method"]), row["step"]))
+    grids = pd.DataFrame(rows, columns=["method", "step", "loss", "key", "score"])
     best = grids["method"].map({name: s.step(s.best) for name, s in searches.items()})
     grids.insert(3, "diverged", grids["loss"].isna())
     grids.insert(4, "chosen", grids["step"] == best)
@@ -229,24 +226,19 @@ def _made(name: str, methods: Mapping[str, Method], step: float) -> Experiment:
     return experiment
 
 
-def _setups(experiments: dict[str, Experiment]) -> list[Setup]:
-    if len({isinstance(e.dataset, ConvexProblem) for e in experiments.values()}) > 1:
-        raise ValueError("methods mixes convex problems with datasets: compare on one of them")
-    with warnings.catch_warnings(action="ignore"):  # they are given when the experiments run
-        return [prepare(e) for e in experiments.values()]
-
-
 def _metric(metric: str | None, setups: list[Setup]) -> str:
     """Checked before any training, unless every method has a cost, whose column it could be."""
-    shared = sorted(set.intersection(*(set(measured_columns(setup)) for setup in setups)))
+    if len({setup.convex for setup in setups}) > 1:
+        raise ValueError("methods mixes convex problems with datasets: compare on one of them")
+    shared = set.intersection(*(set(measured_columns(setup)) for setup in setups))
     tests = [getattr(setup.data, "test_y", None) for setup in setups]
     if not all(targets is not None and len(targets) for targets in tests):
-        if metric in shared and (name := metric.removeprefix("test_")) in set(shared) - {metric}:
-            raise ValueError(f"metric is {metric!r}, but there is no test data. Use {name!r}.")
-        shared = [name for name in shared if name not in ("test_accuracy", "test_rmse")]
+        if metric and metric in shared and metric.startswith("test_"):
+            raise ValueError(f"there is no test data. Use {metric[5:]!r} as the metric.")
+        shared -= {"test_accuracy", "test_rmse"}
     metric = metric or next(name for name in _DEFAULT_METRICS if name in shared)
     costed = all(setup.cost or setup.experiment.cost for setup in setups)
-    return metric if costed else checks.choice("metric", metric, shared)
+    return metric if costed else checks.choice("metric", metric, sorted(shared))
 
 
 def _report_seed(seed: int | None, experiments: dict[str, Experiment]) -> int:
