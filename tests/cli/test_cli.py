@@ -18,6 +18,8 @@ from fl_helpers.cli.execution import KernelStream
 from fl_helpers.cli.main import main
 from fl_helpers.cli.parameters import declared, parse_settings, parse_value
 
+pytestmark = pytest.mark.slow
+
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 

@@ -15,6 +15,8 @@ from fl_helpers.cli.execution import NotebookError
 from fl_helpers.cli.main import main
 from fl_helpers.cli.parallel_notebooks import Step, run_steps
 
+pytestmark = pytest.mark.slow
+
 WAIT = "import os, time\nwhile not os.path.exists({!r}): time.sleep(0.05)"
 
 
@@ -78,7 +80,6 @@ fl.run(experiment, 2, jobs=2, store=None)
 """
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("how", ["SIGKILL", "SIGTERM", "SIGINT", "Ctrl-C"])
 def test_nothing_outlives_the_command(how, step, tmp_path):
     """Ctrl-C reaches the whole group of processes, and a signal only the command's own."""

@@ -18,6 +18,7 @@ def run(experiments, trials=2):
     return fl.run(experiments, trials, jobs=1, store=None)
 
 
+@pytest.mark.slow
 def test_the_theory_does_not_import_torch_or_matplotlib():
     code = """
 import sys, fl_helpers as fl

@@ -24,7 +24,8 @@ def weights(experiment, trial=0):
 
 def assert_equals_oracle(experiment):
     assert isinstance(make_learner(prepare(experiment), 0), MLPLearner)
-    oracle = replace(experiment, model=partial(fl.paper_mlp, hidden=experiment.hidden))
+    model = partial(fl.paper_mlp, hidden=experiment.hidden)
+    oracle = replace(experiment, model=model, hidden=fl.Experiment.hidden)
     with plain_learner():
         expected = weights(oracle)
     torch.testing.assert_close(weights(experiment), expected, atol=3e-6, rtol=0)

@@ -134,8 +134,10 @@ def assert_same_model(learner, model):
     torch.testing.assert_close(learner.module().state_dict(), expected, atol=2e-4, rtol=1e-4)
     v = parameters_to_vector(trainable(model)).detach().numpy()
     penalty = task.penalty / 2 * parameters_to_vector(trainable(model)).square().sum().item()
-    each = [loss_of(task, model, rows).item() for rows in task.data.members]
-    whole = task.data.weights @ each + penalty
+    # A criterion is given one device at a time. Else a model that mixes samples gets them all.
+    parts = task.data.members if task.criterion else [np.arange(len(task.data.y))]
+    each = [loss_of(task, model, rows).item() for rows in parts]
+    whole = np.average(each, weights=list(map(len, parts))) + penalty
     assert learner.evaluate()["loss"] == pytest.approx(whole, rel=1e-4)
     model.zero_grad()
     loss = loss_of(task, model, task.data.members[3])

@@ -15,6 +15,8 @@ from notebook_runner import cells, run_notebook
 import fl_helpers as fl
 from fl_helpers.results.verdicts import CAVEAT, NO, OPEN, YES
 
+pytestmark = pytest.mark.slow
+
 STEM = "08_claims"
 CONVEX = {
     "The heterogeneity Γ is never negative": CAVEAT,

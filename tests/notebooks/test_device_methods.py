@@ -11,6 +11,8 @@ from scipy.stats import hypergeom
 
 import fl_helpers as fl
 
+pytestmark = pytest.mark.slow
+
 P = np.array([0.5, 0.3, 0.2])
 BOWLS = fl.quadratic_problem(P, 4, condition=3)
 CURVATURES, CENTRES = BOWLS.scales, BOWLS.centres

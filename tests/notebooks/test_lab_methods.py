@@ -8,6 +8,8 @@ from notebook_runner import cells
 
 import fl_helpers as fl
 
+pytestmark = pytest.mark.slow
+
 P = np.array([0.5, 0.3, 0.2])
 PROBLEM = fl.quadratic_problem(P, 4)
 CENTRES = PROBLEM.local_optima

@@ -9,6 +9,8 @@ from matplotlib.figure import Figure
 from notebook_runner import NOTEBOOKS, cells, parameters, parameters_cell, run_notebook
 from support import ROOT
 
+pytestmark = pytest.mark.slow
+
 APPENDIX, STARTER = "11_proof_of_theorem_1", "your_idea"
 READING_ORDER = [stem for stem in NOTEBOOKS if stem not in (APPENDIX, STARTER)]
 WITH_EXERCISES = ("01", "02", "03", "04", "05", "06", "07", "12", "13", "14")

@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 from notebook_runner import run_notebook
 
+pytestmark = pytest.mark.slow
+
 PHONES = pd.DataFrame(
     {
         "device": list("abcdef"),

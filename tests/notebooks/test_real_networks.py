@@ -9,6 +9,8 @@ from notebook_runner import cells
 
 import fl_helpers as fl
 
+pytestmark = pytest.mark.slow
+
 STEM = "14_real_networks"
 IDEAS = ("parameters", "setup", "links", "simulator", "formula", "urban-links")
 

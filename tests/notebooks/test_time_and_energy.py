@@ -9,6 +9,8 @@ from notebook_runner import cells
 
 from fl_helpers.learners.base import layers_of
 
+pytestmark = pytest.mark.slow
+
 SHAPES = [(8, 12), (8,), (4, 8), (4,)]
 SIZE = 8 * 12 + 8 + 4 * 8 + 4
 

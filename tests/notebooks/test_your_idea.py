@@ -7,6 +7,8 @@ from notebook_runner import cells, run_notebook
 
 import fl_helpers as fl
 
+pytestmark = pytest.mark.slow
+
 TEXT = "\n".join(cell.source for cell in cells("your_idea", "markdown"))
 ROWS = re.findall(r'^\| \[`"(\w+)"`\].+\| `(.+)` \| `(.+)` \|$', TEXT, re.MULTILINE)
 

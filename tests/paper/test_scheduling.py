@@ -85,6 +85,7 @@ def test_lemma2_the_average_is_unbiased(policy, cell):
 
 
 @pytest.mark.parametrize("policy", fl.POLICIES)
+@pytest.mark.slow
 def test_lemma3_and_the_variance_formula(policy, p, U):
     q, replacement = fl.allocation(policy, p, U, 20), policy.startswith("scheme2")
     c = fl.simulate_coefficients(policy, "unbiased", p, U, 20, rounds=60_000)
@@ -134,6 +135,7 @@ def test_each_rule_is_its_equation(arrived, rng):
         assert keep * w + c @ (v[devices] - w) == pytest.approx(expected[name])
 
 
+@pytest.mark.slow
 def test_the_bias_check_tells_right_from_wrong(p, U):
     def with_choice(cell, rng):
         q = fl.optimal_allocation(cell.p, cell.U, cell.blocks, replacement=False)

@@ -37,6 +37,7 @@ def test_lemma1_matches_the_reference(row):
     ("alpha", "noise", "distance", "attempts"),
     [(2.05, 0, 4, 3), (2.5, 1e-3, 20, 24), (6, 0, 60, 40), (9, 1e-9, 12, 18)],
 )
+@pytest.mark.slow
 def test_lemma1_matches_high_precision_at_other_exponents(alpha, noise, distance, attempts):
     network = fl.Network(1e-3, alpha, noise, -10)
     with mpmath.workdps(30):

@@ -10,7 +10,10 @@ import pip
 import pytest
 from support import ROOT
 
-pytestmark = pytest.mark.skipif(platform.system() != "Linux", reason="only Linux has the choice")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(platform.system() != "Linux", reason="only Linux has the choice"),
+]
 PINS = (ROOT / "constraints.txt").read_text(encoding="utf-8").split()
 (VERSION,) = (pin.removeprefix("torch==") for pin in PINS if pin.startswith("torch=="))
 

@@ -14,6 +14,8 @@ from fl_helpers import resources
 from fl_helpers.results.store import read_record
 from fl_helpers.running.prepared import PreparedExperiment
 
+pytestmark = pytest.mark.slow
+
 METRICS = ["loss", "cross_entropy", "accuracy", "test_accuracy"]
 MANIFEST = ROOT / "figures" / "manifest.json"
 
@@ -73,7 +75,7 @@ def test_the_shipped_trials_are_those_of_the_figures():
     }
     files = stored(resources.RESULTS)
     assert {(record["key"], record["trial"]) for record in map(read_record, files)} == needed
-    assert sum(path.stat().st_size for path in files) < 17.5e6
+    assert sum(path.stat().st_size for path in files) < 16e6
 
 
 def test_mnist_lands_where_an_independent_implementation_did():

@@ -14,6 +14,8 @@ from support import DATA, stored
 import fl_helpers as fl
 from fl_helpers.results.store import package_versions
 
+pytestmark = pytest.mark.slow
+
 RELEASES = sorted((DATA / "released").iterdir())
 for_each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
 

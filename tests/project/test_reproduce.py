@@ -14,6 +14,8 @@ from support import ROOT, stored
 import fl_helpers as fl
 from fl_helpers import resources
 
+pytestmark = pytest.mark.slow
+
 COMMITTED = ROOT / "figures"
 
 

@@ -18,6 +18,8 @@ import reference
 from bs4 import BeautifulSoup
 from docutils.core import publish_doctree
 
+pytestmark = pytest.mark.slow
+
 README = """# Home
 
 [a](notebooks/11_proof.ipynb#Is-it-true?) [b](docs/a.md#step-1-ω) [c](code/a.py) [d](code)

@@ -50,6 +50,7 @@ CHANGES = {
 }  # fmt: skip
 
 
+@pytest.mark.filterwarnings("ignore:(proximal|hidden) has no effect")
 def test_every_setting_but_the_label_and_the_cost_changes_the_key():
     assert set(CHANGES) == {field.name for field in fields(fl.Experiment)} - {"label", "cost"}
     base = small((blobs().x, blobs().y), devices=8, split="dirichlet", batch_size=None)

@@ -21,7 +21,7 @@ def package(tmp_path, monkeypatch):
     folder = tmp_path / "checkout" / "fl_helpers"
     (folder / "training").mkdir(parents=True)
     for file in (folder / "training" / "servers.py", folder.parent / "script.py"):
-        file.write_text("step = 1\n")
+        file.write_text("step = 1\n", encoding="utf-8")
     author = ["-c", "user.name=test", "-c", "user.email=test@example.org"]
     for command in (["init"], ["add", "."], [*author, "commit", "--no-gpg-sign", "-m", "Start"]):
         subprocess.run(["git", *command], cwd=folder.parent, check=True, capture_output=True)
@@ -31,13 +31,13 @@ def package(tmp_path, monkeypatch):
 
 
 def edit(package):
-    (package / "training" / "servers.py").write_text("step = 99\n")
+    (package / "training" / "servers.py").write_text("step = 99\n", encoding="utf-8")
 
 
 def test_loading_warns_of_an_edit_and_training_does_not(package, run):
     run()
-    (package.parent / "script.py").write_text("outside = 1\n")
-    (package / "scratch.py").write_text("untracked = 1\n")
+    (package.parent / "script.py").write_text("outside = 1\n", encoding="utf-8")
+    (package / "scratch.py").write_text("untracked = 1\n", encoding="utf-8")
     assert run()[1] == (2, 0)
     edit(package)
     with pytest.warns(fl.InputWarning, match=r"edits to .*training/servers\.py.*fresh=True"):

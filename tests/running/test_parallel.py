@@ -22,6 +22,8 @@ from support import ROOT, alive, blobs, small, stored, wait_until
 import fl_helpers as fl
 from fl_helpers.running import keys, progress, workers
 
+pytestmark = pytest.mark.slow
+
 SWEEP = """[
     fl.Experiment("mnist", rounds=8, local_steps=2, eval_samples=500),
     fl.Experiment(

@@ -88,6 +88,7 @@ def test_pairs_without_replacement_match_the_sampler(p, U, rng, blocks):
         ("logistic", {"batch_size": 4, "learning_rate": 0.3, "decay": "cosine"}),
     ],
 )
+@pytest.mark.slow
 def test_it_matches_400_trials(kind, settings):
     p = np.arange(1, 13) / 78
     problem = {

@@ -14,7 +14,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 @pytest.fixture
 def read(tmp_path):
     def call(text, name="a.csv", **options):
-        (tmp_path / name).write_text(text, newline="")
+        (tmp_path / name).write_text(text, newline="", encoding="utf-8")
         return fl.read_dataset(tmp_path / name, **{"task": "regression", **options})
 
     return call

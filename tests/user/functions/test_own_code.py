@@ -62,6 +62,7 @@ def test_any_edit_to_what_a_function_reads_changes_its_key(keep_source):
     assert len({digest(CELL), *(digest(CELL.replace(*edit)) for edit in EDITS)}) == len(EDITS) + 1
 
 
+@pytest.mark.slow
 def test_an_edited_module_reaches_workers_that_are_already_running(run, write_module):
     source = "def rule(cell, q, devices, arrived):\n    return 1, arrived * {}\n"
     module = write_module("my_rules", source.format(0.25))
@@ -217,6 +218,7 @@ def model(shape, classes):
     assert widths == {names["rng"].integers(2, 200)}
 
 
+@pytest.mark.slow
 def test_warm_workers_never_run_old_code_that_cannot_be_followed(run, write_module, monkeypatch):
     source = """
 import os

@@ -90,6 +90,7 @@ def server(w, uploads):
 """
 
 
+@pytest.mark.slow
 def test_a_kernel_a_file_and_a_cell_agree(write_module, tmp_path):
     """A kernel compiles each statement alone, which gives `np.clip(...)` other byte code."""
     source = NUMERICAL.format(1)

@@ -185,6 +185,7 @@ def test_errstate_acts_in_the_copy():
 @pytest.mark.parametrize(
     "mention", ["len(data.classes)", "x.ndim + 1", "len(base.dataset.classes)"]
 )
+@pytest.mark.slow
 def test_experiments_that_mention_the_data_hold_and_hash_it_once(mention, monkeypatch):
     names = cell(f"from torch import nn\nmodel = lambda: nn.Linear(500, {mention})")
     data = blobs(features=500, samples=4000)
