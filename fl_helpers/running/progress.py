@@ -48,7 +48,7 @@ class Progress:
         ends, now = self._ends, monotonic()
         share, done = self._work[list(ends)].sum(), self._trials[list(ends)].sum()
         text = (
-            f"Training |{'#' * round(10 * share):10}| {done:,} of {self._trials.sum():,} trials, "
+            f"Training |{'#' * int(10 * share):10}| {done:,} of {self._trials.sum():,} trials, "
             f"{tqdm.format_interval(now - self._start)} gone"
         )
         if len(ends) < 3 or max(ends.values()) - min(ends.values()) < _SECONDS_TO_JUDGE_PACE:
