@@ -26,6 +26,7 @@ from support import ROOT
 import fl_helpers as fl
 from fl_helpers import plot
 from fl_helpers.datasets import builtin
+from fl_helpers.experiments import setup
 from fl_helpers.plot.marks import numbers
 
 NOTEBOOKS = {path.stem: path for path in sorted((ROOT / "notebooks").glob("*.ipynb"))}
@@ -170,6 +171,12 @@ def _mnist_part(name, whole=builtin._verified):
     return array[: len(array) // 20].copy()
 
 
+def _forget_mnist():
+    """The whole set and its part go by one name, so neither may be kept for the other."""
+    fl.mnist.cache_clear()
+    setup._shared_out.cache_clear()
+
+
 @contextmanager
 def _shrunk():
     def narrow(study, *dataset, whole=fl.Study.experiment, **settings):
@@ -177,7 +184,7 @@ def _shrunk():
         return whole(study, *dataset, **({} if convex else {"hidden": (8, 8)}) | settings)
 
     warnings.filterwarnings("ignore", "hidden has no effect")  # `narrow` gives it to every model
-    fl.mnist.cache_clear()
+    _forget_mnist()
     try:
         with (
             patch.object(builtin, "_verified", _mnist_part),
@@ -185,4 +192,4 @@ def _shrunk():
         ):
             yield
     finally:
-        fl.mnist.cache_clear()
+        _forget_mnist()

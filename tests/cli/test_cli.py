@@ -39,7 +39,7 @@ def test_every_notebook_runs_at_smoke_from_an_empty_store(tmp_path, monkeypatch,
     assert main(["figures", "--preset", "smoke", "--fresh", "--jobs", "1"]) == 0
     out = tmp_path / "output" / "smoke"
     assert {f.name for f in out.iterdir() if f.is_file()} == {
-        f.name for f in (ROOT / "figures").iterdir()
+        f.name for f in (ROOT / "figures").iterdir() if f.name != "README.md"
     }
     assert re.search(
         r"05_training\n  05_training: Trials: 0 loaded, [1-9]", capsys.readouterr().out

@@ -4,7 +4,7 @@ import os
 import sys
 import sysconfig
 import threading
-from importlib.metadata import Distribution
+from importlib.metadata import distribution
 from types import ModuleType
 
 import numpy as np
@@ -16,6 +16,7 @@ from own_code_support import cell, convex, key, module_writer
 from support import small, stored
 
 import fl_helpers as fl
+from fl_helpers.user.functions import libraries
 from fl_helpers.user.functions.fingerprint import Fingerprint
 
 write_module = pytest.fixture(module_writer)
@@ -306,7 +307,9 @@ def test_a_library_without_a_version_attribute_counts_by_its_installed_one(monke
     monkeypatch.delattr(threadpoolctl, "__version__")
     first = reading(threadpoolctl)
     assert reading(threadpoolctl) == first
-    monkeypatch.setattr(Distribution, "version", "99")
+    # Another test may import `importlib_metadata`, whose class then replaces the standard one.
+    libraries._listing.cache_clear()
+    monkeypatch.setattr(type(distribution("threadpoolctl")), "version", "99")
     assert reading(threadpoolctl) != first
 
 
