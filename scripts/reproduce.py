@@ -23,7 +23,7 @@ CELLS = {
 }
 """The ids of the cells that lead to the paper's figures, after each notebook's parameters cell."""
 OWN_TRIALS_ONLY = 'fresh = "2000-01-01"  # load what this folder got since then, and nothing else'
-CORE_MINUTES = 120  # for all the trials: see docs/reproducing.md
+CORE_MINUTES = 120  # an estimate for all the trials: see docs/reproducing.md
 
 
 def excerpt(name: str) -> nbformat.NotebookNode:
