@@ -19,7 +19,7 @@ RELATIVE = 1e-3
 FLOOR = 1e-12  # below this a value is rounding error, which differs between CPUs
 RETRAINED = {"x": 0.05, "y": 0.05, "low": 0.15, "high": 0.15}
 """For each column, the share of a value, or of its panel's median if larger, that it may move by.
-These are five times the largest moves that were measured: see docs/install.md."""
+These are five times the largest moves that were measured: see docs/design.md."""
 
 
 def difference(

@@ -3,7 +3,7 @@
 NVIDIA's Sionna places the devices, and draws each link's line of sight, path loss, loss through
 walls and shadowing. data/README.md describes the arrays.
 
-    pip install ".[sionna]"
+    pip install -e ".[sionna]"
     python scripts/draw_urban_macro.py [--seed 0] [--out data/urban_macro.npz]
 """
 

@@ -51,4 +51,6 @@ def run_steps(steps: Sequence[Step], side_by_side: bool) -> None:
     except BrokenExecutor:
         raise NotebookError("a notebook's process died, perhaps out of memory") from None
     finally:
-        pool.shutdown(kill_workers=True)  # with their kernels
+        # Killing a worker ends its kernel too. Idle ones are left to end by themselves: after a
+        # kill, one of loky's threads may still be tidying up at exit, and a leak is then reported.
+        pool.shutdown(kill_workers=bool(running))

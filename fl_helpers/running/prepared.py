@@ -15,7 +15,7 @@ from fl_helpers.user.functions.parcel import Parcel
 
 _EARLY_MODEL = (
     "trials of your model were loaded that one of the first two releases stored. Those trained "
-    "some models wrongly: docs/store.md lists which. To train them again, pass fresh=True once."
+    "some models wrongly: docs/upgrading.md lists which. To retrain them, pass fresh=True once."
 )
 
 

@@ -41,7 +41,8 @@ def test_the_released_store_loads_whole(release, tmp_path):
         return versions["python"].split(".")[:2], versions["numpy"], versions["torch"]
 
     files = stored(release / "store")
-    if in_keys(json.loads(files[0].read_bytes())["versions"]) != in_keys(package_versions()):
+    theirs = json.loads(files[0].read_bytes())["versions"]
+    if release.name in ("9ca27d9", "e089712") and in_keys(theirs) != in_keys(package_versions()):
         pytest.skip("that release keyed users' functions by byte code and by libraries' versions")
     store = shutil.copytree(release / "store", tmp_path / "store")
     then, now, printed = run_program(release, store, tmp_path / "numbers.json")

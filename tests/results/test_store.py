@@ -22,6 +22,15 @@ def key(experiment):
     return PreparedExperiment.of(experiment).key
 
 
+def test_trials_that_earlier_releases_trained_wrongly_have_a_new_key():
+    def is_marked(**settings):
+        return "mended" in PreparedExperiment.of(small(**settings)).identity
+
+    assert is_marked(batch_size=1, local_steps=130)
+    assert not is_marked(batch_size=1, local_steps=129)
+    assert not is_marked(batch_size=2, local_steps=130)
+
+
 def test_only_new_trials_are_computed(run, tmp_path):
     first, counts = run()
     assert counts == (0, 2)
