@@ -11,7 +11,7 @@ from pathlib import Path
 import joblib
 import nbformat
 import pandas as pd
-from compare_figures import RETRAINED, ROOT, difference, manifest
+from compare_figures import ROOT, difference, manifest
 from gallery import PAPER_FIGURES
 
 from fl_helpers.cli.main import main as fl_helpers
@@ -23,7 +23,8 @@ CELLS = {
 }
 """The ids of the cells that lead to the paper's figures, after each notebook's parameters cell."""
 OWN_TRIALS_ONLY = 'fresh = "2000-01-01"  # load what this folder got since then, and nothing else'
-CORE_MINUTES = 120  # an estimate for all the trials: see docs/reproducing.md
+BENCHMARK_MINUTES = 10  # Fig. 2's two trials come first, and more cores do not shorten them
+CORE_MINUTES = 126  # all the other trials, on one core. Both were timed: see docs/reproducing.md
 
 
 def excerpt(name: str) -> nbformat.NotebookNode:
@@ -56,7 +57,8 @@ def plan(out: Path, workers: int) -> str:
     }
     total = sum(settings["trials"] for settings in experiments.values())
     done = min(total, len(list(out.glob("results/*/trial-*.json"))))
-    minutes = max(1, round(CORE_MINUTES * (1 - done / total) / workers))
+    first = BENCHMARK_MINUTES if done < 2 else 0
+    minutes = max(1, round(first + CORE_MINUTES * (1 - done / total) / workers))
     return (
         f"The paper's Figs. 2 to 7 show {total} trials, of which {done} are already in {out}.\n"
         f"Expect about {minutes} min on {workers} core{'s' * (workers != 1)}. "
@@ -79,7 +81,7 @@ def verdict(committed: Path, drawn: Path) -> tuple[bool, str]:
             old, new = (pd.read_csv(file)["y"] for file in files)
             finding = f"close: its curves moved by at most {(new / old - 1).abs().max():.2%}"
         lines.append(f"  {name:24}{finding}")
-    allowance = f"the {RETRAINED['y']:.0%} that we allow for another processor's rounding"
+    allowance = "what we allow for another processor's rounding: see docs/reproducing.md"
     if different:
         summary = f"NOT REPRODUCED: {', '.join(different)} did not agree to within {allowance}."
     elif close:
