@@ -24,7 +24,7 @@ CELLS = {
 """The ids of the cells that lead to the paper's figures, after each notebook's parameters cell."""
 OWN_TRIALS_ONLY = 'fresh = "2000-01-01"  # load what this folder got since then, and nothing else'
 BENCHMARK_MINUTES = 10  # Fig. 2's two trials come first, and more cores do not shorten them
-CORE_MINUTES = 126  # all the other trials, on one core. Both were timed: see docs/reproducing.md
+CORE_MINUTES = 126  # all the other trials on one core: twice what they took on two cores
 
 
 def excerpt(name: str) -> nbformat.NotebookNode:
