@@ -282,7 +282,8 @@ class MLPLearner:
 
     def _one_device(self, rows: Any, coefficient: float, steps: Steps) -> None:
         """Take one device's local steps in place, on a copy of the weights that stays in cache."""
-        weights, labels = [w.numpy() for w in self._w], self.task.data.y
+        used, labels = self._weights_in_use(rows), self.task.data.y
+        weights = [w.numpy()[part] for w, part in zip(self._w, used, strict=True)]
         local = [w.copy(order="K") for w in weights]
         x = map(self._train.dense, rows) if self.task.local_epochs else self._train.dense(rows)
         pulls = np.diff(steps.anchor).tolist()
@@ -292,9 +293,25 @@ class MLPLearner:
             if pull:
                 for u, w in zip(local, weights, strict=True):
                     u += pull * w
-        for change, end, start in zip(self._change, local, self._w, strict=True):
-            moved = torch.from_numpy(end).sub_(start, alpha=steps.anchor[-1])
-            change.add_(moved.mul_(coefficient))
+        for change, part, end, start in zip(self._change, used, local, weights, strict=True):
+            moved = torch.from_numpy(end).sub_(torch.from_numpy(start), alpha=steps.anchor[-1])
+            change.numpy()[part] += moved.mul_(coefficient).numpy()
+
+    def _weights_in_use(self, rows: Any) -> list[Any]:
+        """For each layer, an index of the weights that can matter to local steps on these batches.
+
+        A unit of the first hidden layer that is zero for all their samples gets no gradient, so it
+        stays zero, and its weights in and out can be left out. On the synthetic data a third of the
+        units are such. Finding them pays only if the first layer is much smaller than the second.
+        """
+        used: list[Any] = [slice(None)] * len(self._w)
+        if len(self._w) > 1 and 3 * self._w[0].numel() < self._w[1].numel():
+            silent = np.ones(self._w[0].shape[1], bool)
+            for part in chunks(np.unique(np.concatenate(rows))):
+                silent &= product(self._train.batch(part), self._w[0]).numpy().max(axis=0) <= 0
+            if 0.1 < silent.mean() < 1:
+                used[:2] = (slice(None), ~silent), np.append(~silent, True)  # with the bias
+        return used
 
     def _one_hot(self, rows: Ints) -> Tensor:
         labels = torch.from_numpy(self.task.data.y[rows])[..., None]

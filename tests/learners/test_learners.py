@@ -29,7 +29,7 @@ def assert_equals_oracle(experiment):
     with plain_learner():
         expected = weights(oracle)
     torch.testing.assert_close(weights(experiment), expected, atol=3e-6, rtol=0)
-    if experiment.local_steps == 1:
+    if experiment.local_steps == 1 and not experiment.local_epochs:
         assert isinstance(make_learner(prepare(oracle), 0), BatchedLearner)
         torch.testing.assert_close(weights(oracle), expected, atol=3e-6, rtol=0)
 
@@ -55,6 +55,37 @@ def test_every_tuned_path_equals_autograd(zeros, rule, steps, batch):
 @pytest.mark.parametrize("steps", [2, 30])
 def test_any_depth_equals_autograd(hidden, steps):
     assert_equals_oracle(small(blobs(30, 0.85), hidden=hidden, local_steps=steps, rounds=2))
+
+
+def clustered():
+    """Each device's samples lie close together, so many hidden units are zero for all of them."""
+    data = blobs()
+    centres = 4 * np.random.default_rng(2).standard_normal((8, data.x.shape[1]))
+    return fl.make_dataset(0.3 * data.x + centres[data.owner], data.y, data.owner)
+
+
+def mean_update(w, uploads):
+    return w + uploads.updates.sum(axis=0) / 4
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"local_steps": 12},
+        {"local_steps": 12, "proximal": 0.5},
+        {"local_steps": 12, "server": mean_update},
+        {"local_steps": 12, "hidden": (40, 30, 20)},
+        {"local_epochs": 2},
+    ],
+    ids=["steps", "proximal", "each update", "three layers", "epochs"],
+)
+def test_leaving_out_units_that_stay_zero_equals_autograd(settings):
+    shared = {"hidden": (40, 30), "penalty": 0.1, "learning_rate": 0.05, "rounds": 3}
+    experiment = small(clustered(), **shared | settings)
+    learner = make_learner(prepare(experiment), 0)
+    second_layer = learner._weights_in_use(learner.task.batches(0, 0, 12))[1]
+    assert second_layer.mean() < 0.8
+    assert_equals_oracle(experiment)
 
 
 @pytest.mark.parametrize(("dataset", "steps"), [("mnist", 1), ("mnist", 2), ("synthetic", 8)])
