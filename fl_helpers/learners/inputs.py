@@ -14,6 +14,7 @@ from fl_helpers.learners.base import Flat
 from fl_helpers.learners.products import panels_of, sparse_product
 
 _SPARSE_BELOW = 0.3  # the share of non-zero values under which sparse products are the faster
+_IN_CACHE = 500_000  # values that are searched for zeros at a time
 
 
 class Inputs:
@@ -22,9 +23,9 @@ class Inputs:
     def __init__(self, x: NDArray[np.float32]) -> None:
         self._x = np.asarray(x).reshape(len(x), -1)
         self._sparse: Any = None
-        if np.count_nonzero(self._x) < _SPARSE_BELOW * x.size:
-            parts = np.array_split(np.arange(len(x)), 1 + x.size // 4_000_000)
-            self._sparse = sparse.vstack([sparse.csr_array(self.dense(p).numpy()) for p in parts])
+        parts = np.array_split(np.arange(len(x)), min(len(x), 1 + x.size // _IN_CACHE))
+        if sum(np.count_nonzero(self._x[part] != 0) for part in parts) < _SPARSE_BELOW * x.size:
+            self._sparse = sparse.vstack([_compressed(self.dense(part).numpy()) for part in parts])
 
     def dense(self, rows: Ints) -> torch.Tensor:
         batch = torch.empty(*rows.shape, self._x.shape[1] + 1)
@@ -48,6 +49,13 @@ class Inputs:
             return sparse_product(self._sparse[rows], panels, 0, len(rows))
 
         return outputs
+
+
+def _compressed(matrix: Flat) -> Any:
+    """`sparse.csr_array(matrix)`, but faster: NumPy searches booleans faster than floats."""
+    places, width = np.flatnonzero(matrix != 0).astype(np.int32), matrix.shape[1]
+    ends = places.searchsorted(width * np.arange(len(matrix) + 1, dtype=np.int32)).astype(np.int32)
+    return sparse.csr_array((matrix.take(places), places % width, ends), matrix.shape)
 
 
 _recent: dict[str, tuple[Inputs, Inputs | None]] = {}

@@ -13,6 +13,7 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from fl_helpers import make_dataset
 from fl_helpers.checks import read_only
 from fl_helpers.learners.base import Round
+from fl_helpers.learners.inputs import Inputs
 from fl_helpers.learners.mlp import MLPLearner
 from fl_helpers.learners.models import paper_mlp, seeded
 from fl_helpers.learners.task import CHUNK, Task
@@ -89,6 +90,27 @@ def test_a_devices_loss_and_gradient_equal_autograd(zeros):
     assert learner.loss(device, v) == pytest.approx(loss, rel=1e-6)
     np.testing.assert_allclose(learner.full_gradient(device, v), gradient, atol=2e-6)
     np.testing.assert_array_equal(learner.weights(), w)
+
+
+def test_a_network_whose_first_units_are_all_zero_still_trains():
+    learner, round_, sizes = learner_of(blobs(), 50, (40, 30)), round_of(2), np.full(4, 0.3)
+    w = learner.weights()
+    learner._parts(w)[0][1][:] = -100  # the first layer's bias
+    learner.load(w)
+    v = w
+    with learner.gradients(0, round_, 0, sizes) as gradient:
+        for step in sizes.tolist():
+            v = v - step * gradient(v)
+    np.testing.assert_allclose(learner.updates(0, round_, [0], sizes)[0], v - w, 1e-5, 1e-6)
+
+
+def test_sparse_inputs_hold_every_sample_and_its_one(rng):
+    """There are enough samples to be converted in several parts, and some are all zeros."""
+    x = (rng.normal(size=(3000, 400)) * (rng.random((3000, 400)) < 0.1)).astype(np.float32)
+    x[[0, 1500, -1]] = 0
+    batch = Inputs(x).batch(np.arange(len(x)))
+    np.testing.assert_array_equal(batch.toarray(), np.column_stack([x, np.ones(len(x))]))
+    assert batch.nnz == np.count_nonzero(x) + len(x)
 
 
 def test_shapes_are_those_of_the_parameters():
