@@ -3,6 +3,7 @@
 import io
 from typing import Any
 
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.text import Text
@@ -19,6 +20,8 @@ def png_and_pdf(figure: Figure) -> dict[str, bytes]:
         figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
     finally:
         figure.set_layout_engine(engine)
+    if type(figure.canvas) is FigureCanvasAgg:  # it has no window to refresh after the cell
+        figure.stale = False
     return {"png": png.getvalue(), "pdf": pdf.getvalue()}
 
 

@@ -71,6 +71,17 @@ def test_a_figure_is_laid_out_once_and_again_only_if_it_changes(change, tmp_path
     assert ax.get_position().bounds != pytest.approx(before, abs=1e-3)
 
 
+def test_a_saved_figure_is_not_drawn_again_when_its_cell_ends(tmp_path):
+    figure, (ax,) = plot.panels("Mine")
+    plot.save(figure, "mine", tmp_path)
+    with patch.object(figure.canvas, "draw_idle") as draws:
+        plt.draw_all()  # as matplotlib does after each cell
+        assert draws.call_count == 0
+        ax.set_xlabel("Changed")
+        plt.draw_all()
+        assert draws.call_count == 1
+
+
 def test_anything_else_is_refused():
     with pytest.raises(ValueError, match="study must be a folder"):
         plot.save(Figure(), "mine", None)
