@@ -6,6 +6,7 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import psutil
 from joblib.externals.loky import ProcessPoolExecutor
 
 from fl_helpers.cli.execution import NotebookError, execute
@@ -14,6 +15,7 @@ from fl_helpers.running.progress import SECONDS_BETWEEN_LOOKS
 from fl_helpers.running.workers import end_with_parent
 
 _AT_ONCE = 2
+_BUSY_PERCENT = 80  # of all cores, since the last look
 
 
 class Step(NamedTuple):
@@ -37,9 +39,9 @@ def run_steps(steps: Sequence[Step], side_by_side: bool) -> None:
 
 
 def _side_by_side(steps: Sequence[Step], overview: Overview) -> None:
-    """No step begins while one that others wait for is training, as that takes every core.
+    """No step begins while one that others wait for is training on every core.
 
-    So the small notebooks are left for the times when it starts up, or draws.
+    So the small notebooks are left for the times when it starts up, draws, or has one trial left.
     """
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # kernels share the cores
         os.environ.setdefault(variable, "1")
@@ -51,7 +53,8 @@ def _side_by_side(steps: Sequence[Step], overview: Overview) -> None:
             unfinished = {*(step.notebook for step in waiting), *running.values()}
             ready = [step for step in waiting if unfinished.isdisjoint(step.after)]
             awaited = {path for step in waiting for path in step.after if path in running.values()}
-            free = 0 if any(map(overview.bar_of, awaited)) else _AT_ONCE - len(running)
+            held = psutil.cpu_percent() > _BUSY_PERCENT and any(map(overview.bar_of, awaited))
+            free = 0 if held else _AT_ONCE - len(running)
             for step in ready[:free]:
                 waiting.remove(step)
                 bar_file = overview.begin(step.notebook)

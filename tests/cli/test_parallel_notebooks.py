@@ -7,6 +7,7 @@ import subprocess
 import sys
 
 import nbformat
+import psutil
 import pytest
 from support import ROOT, alive, started, wait_until
 
@@ -46,11 +47,13 @@ def test_a_worker_that_is_free_takes_the_first_notebook_that_is_ready(step, caps
     assert (order[:2], sorted(order[2:])) == (["a1", "a2"], ["b", "c"])
 
 
-TRAINS_THEN_DRAWS = f"""
+TRAINS = f"""
 import os, pathlib, time
 bar = pathlib.Path(os.environ[{BAR_FILE!r}])
 bar.write_text("Training")
 open("training", "x")
+"""
+THEN_DRAWS = """
 while not os.path.exists("b"): time.sleep(0.05)
 time.sleep(5)
 open("drawing", "x")
@@ -58,11 +61,23 @@ bar.write_text("")
 """
 
 
-def test_a_small_notebook_is_left_for_when_an_awaited_one_has_stopped_training(step, capsys):
+def test_a_small_notebook_is_left_for_when_an_awaited_one_has_stopped_training(
+    step, capsys, monkeypatch
+):
     """c fails if it begins while a trains, and a ends only once c has run."""
-    a = step("a", TRAINS_THEN_DRAWS + WAIT.format("c"))
+    monkeypatch.setattr(psutil, "cpu_percent", lambda: 100)
+    a = step("a", TRAINS + THEN_DRAWS + WAIT.format("c"))
     b = step("b", WAIT.format("training") + "\nopen('b', 'x')")
     c = step("c", "open('drawing'); open('c', 'x')")
+    run_steps([a, b, c, step("d", "1", [a])], side_by_side=True)
+    assert sorted(ended(capsys)) == ["a", "b", "c", "d"]
+
+
+def test_a_small_notebook_takes_a_core_that_training_leaves_idle(step, capsys, monkeypatch):
+    """a goes on training until c has run, and c can begin only once a is training."""
+    monkeypatch.setattr(psutil, "cpu_percent", lambda: 50)
+    a = step("a", TRAINS + WAIT.format("c"))
+    b, c = step("b", WAIT.format("training")), step("c", "open('c', 'x')")
     run_steps([a, b, c, step("d", "1", [a])], side_by_side=True)
     assert sorted(ended(capsys)) == ["a", "b", "c", "d"]
 
