@@ -16,7 +16,7 @@ from fl_helpers.studies.study import PRESETS
 
 LOADS_FROM = {"06": ["05"], "07": ["05"], "08": ["05", "06"], "12": ["05", "06"], "your": ["05"]}
 """The notebooks that load trials which others train, each by the start of its name."""
-SLOW = ("05", "06", "07", "10", "13", "14", "03", "12", "09")  # slowest first
+SLOW = ("05", "06", "07", "10", "13", "14", "03", "12", "09", "your")  # slowest first
 
 
 def figures(
@@ -58,14 +58,18 @@ def figures(
 
 
 def _planned(steps: Sequence[Step]) -> list[Step]:
-    """The package's notebooks, slowest first, so that the two workers end close together."""
+    """The package's notebooks, slowest first, so that the workers end close together."""
     place = {number: index for index, number in enumerate(SLOW)}
     planned = []
-    for step in sorted(steps, key=lambda step: place.get(step.notebook.stem[:2], len(SLOW))):
-        sources = LOADS_FROM.get(step.notebook.stem.partition("_")[0], [])
-        after = [other.notebook for other in steps if other.notebook.stem[:2] in sources]
+    for step in sorted(steps, key=lambda step: place.get(_start(step), len(SLOW))):
+        sources = LOADS_FROM.get(_start(step), [])
+        after = [other.notebook for other in steps if _start(other) in sources]
         planned.append(step._replace(after=after))
     return planned
+
+
+def _start(step: Step) -> str:
+    return step.notebook.stem.partition("_")[0]
 
 
 def choose(folder: Path, only: Sequence[str]) -> list[Path]:

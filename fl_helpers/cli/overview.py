@@ -38,7 +38,7 @@ class Overview(LiveBar):
         for notebook in running:
             if (training := self.bar_of(notebook)).endswith(" left"):
                 return notebook.stem + training.removeprefix("Training")
-        names = " and ".join(notebook.stem for notebook in running)
+        names = ", ".join(notebook.stem for notebook in running)
         gone = tqdm.format_interval(monotonic() - self._start)
         details = f"{self._ended} of {self._total} done, {gone} gone. Now: {names}"
         return bar("Notebooks", self._ended / self._total, details)

@@ -1,4 +1,4 @@
-"""Notebooks one after another, or two at a time in worker processes."""
+"""Notebooks one after another, or a few at a time in worker processes."""
 
 import os
 from collections.abc import Sequence
@@ -15,6 +15,7 @@ from fl_helpers.running.progress import SECONDS_BETWEEN_LOOKS
 from fl_helpers.running.workers import end_with_parent
 
 _AT_ONCE = 2
+_MOST_AT_ONCE = 3
 _BUSY_PERCENT = 80  # of all cores, since the last look
 
 
@@ -39,13 +40,15 @@ def run_steps(steps: Sequence[Step], side_by_side: bool) -> None:
 
 
 def _side_by_side(steps: Sequence[Step], overview: Overview) -> None:
-    """No step begins while one that others wait for is training on every core.
+    """Two steps run at once. None begins while one that others wait for trains on every core.
 
     So the small notebooks are left for the times when it starts up, draws, or has one trial left.
+    Once no step waits for another, a third may take an idle core. Earlier, it would slow the
+    steps that are awaited, and so the whole run.
     """
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # kernels share the cores
         os.environ.setdefault(variable, "1")
-    pool = ProcessPoolExecutor(_AT_ONCE, initializer=end_with_parent, initargs=(os.getpid(),))
+    pool = ProcessPoolExecutor(_MOST_AT_ONCE, initializer=end_with_parent, initargs=(os.getpid(),))
     waiting = list(steps)
     running: dict[Future[str], Path] = {}
     try:
@@ -53,9 +56,10 @@ def _side_by_side(steps: Sequence[Step], overview: Overview) -> None:
             unfinished = {*(step.notebook for step in waiting), *running.values()}
             ready = [step for step in waiting if unfinished.isdisjoint(step.after)]
             awaited = {path for step in waiting for path in step.after if path in running.values()}
-            held = psutil.cpu_percent() > _BUSY_PERCENT and any(map(overview.bar_of, awaited))
-            free = 0 if held else _AT_ONCE - len(running)
-            for step in ready[:free]:
+            room = _MOST_AT_ONCE if ready == waiting else _AT_ONCE
+            if psutil.cpu_percent() > _BUSY_PERCENT:
+                room = 0 if any(map(overview.bar_of, awaited)) else _AT_ONCE
+            for step in ready[: max(0, room - len(running))]:
                 waiting.remove(step)
                 bar_file = overview.begin(step.notebook)
                 future = pool.submit(execute, step.notebook, step.copy, step.parameters, bar_file)

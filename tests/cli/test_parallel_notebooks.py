@@ -25,6 +25,7 @@ WAIT = "import os, time\nwhile not os.path.exists({!r}): time.sleep(0.05)"
 @pytest.fixture
 def step(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(psutil, "cpu_percent", lambda: 100)  # whatever the machine's load
 
     def make(name, code, after=()):
         path = tmp_path / f"{name}.ipynb"
@@ -61,11 +62,8 @@ bar.write_text("")
 """
 
 
-def test_a_small_notebook_is_left_for_when_an_awaited_one_has_stopped_training(
-    step, capsys, monkeypatch
-):
+def test_a_small_notebook_is_left_for_when_an_awaited_one_has_stopped_training(step, capsys):
     """c fails if it begins while a trains, and a ends only once c has run."""
-    monkeypatch.setattr(psutil, "cpu_percent", lambda: 100)
     a = step("a", TRAINS + THEN_DRAWS + WAIT.format("c"))
     b = step("b", WAIT.format("training") + "\nopen('b', 'x')")
     c = step("c", "open('drawing'); open('c', 'x')")
@@ -79,6 +77,23 @@ def test_a_small_notebook_takes_a_core_that_training_leaves_idle(step, capsys, m
     a = step("a", TRAINS + WAIT.format("c"))
     b, c = step("b", WAIT.format("training")), step("c", "open('c', 'x')")
     run_steps([a, b, c, step("d", "1", [a])], side_by_side=True)
+    assert sorted(ended(capsys)) == ["a", "b", "c", "d"]
+
+
+def test_a_third_notebook_runs_while_a_core_is_idle(step, capsys, monkeypatch):
+    monkeypatch.setattr(psutil, "cpu_percent", lambda: 50)
+    steps = [step("a", WAIT.format("c")), step("b", WAIT.format("c")), step("c", "open('c', 'x')")]
+    run_steps(steps, side_by_side=True)
+    assert sorted(ended(capsys)) == ["a", "b", "c"]
+
+
+def test_no_third_notebook_slows_one_that_is_awaited(step, capsys, monkeypatch):
+    """c fails if it begins before a or b has ended."""
+    monkeypatch.setattr(psutil, "cpu_percent", lambda: 50)
+    slow = "import time; time.sleep(3); open('ended', 'a')"
+    a = step("a", slow)
+    steps = [a, step("b", slow), step("c", "open('ended')"), step("d", "", [a])]
+    run_steps(steps, side_by_side=True)
     assert sorted(ended(capsys)) == ["a", "b", "c", "d"]
 
 
@@ -102,7 +117,8 @@ def test_a_failure_in_a_worker_is_named_and_nothing_waits_for_it(step, tmp_path)
 
 
 COMMAND = """
-import sys
+import sys, psutil
+psutil.cpu_percent = lambda: 100  # so that no third notebook begins
 from fl_helpers import resources
 resources.NOTEBOOKS = resources.Path(sys.argv[1])  # only the package's own run side by side
 from fl_helpers.cli.main import main
