@@ -27,8 +27,8 @@ FIGURES = dict(enumerate(PAPER_FIGURES, 1))
 TRIALS = PRESETS["paper"].trials
 NOTEBOOKS = ("00_overview", "05_training", "06_sweeps")
 BENCHMARK = 2  # the figure whose two long trials give a line to each figure after it
-BENCHMARK_MINUTES = 8  # they come first, and more cores do not shorten them
-CORE_MINUTES_A_TRIAL = 0.33  # the mean of all the others: twice what they took on two cores
+BENCHMARK_MINUTES = 9  # they come first, and more cores do not shorten them
+CORE_MINUTES_A_TRIAL = 0.38  # the mean of all the others: twice what they took on two cores
 
 
 def excerpts(figures: Collection[int]) -> dict[str, nbformat.NotebookNode]:
