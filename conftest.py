@@ -1,9 +1,10 @@
-"""What holds for every test: how nbval's kernels print, and that no leak reaches a later test."""
+"""What holds for every test: how nbval's kernels run, and that no leak reaches a later test."""
 
 import gc
 import os
 import warnings
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -18,6 +19,16 @@ os.environ["PYTHONSTARTUP"] = str(ROOT / "fl_helpers" / "cli" / "headless.py")
 gc.set_threshold(20_000)  # as in those kernels: searching for garbage less often saves time
 
 OPENED_FILES = pytest.StashKey[bool]()
+
+
+def pytest_configure(config):
+    """nbval's kernels start side by side, so one may lose its port to another."""
+    if config.getoption("nbval", default=False):  # Flower's environment has no nbval
+        from nbval import kernel
+
+        from fl_helpers.cli.kernels import with_new_starts
+
+        kernel.start_new_kernel = partial(with_new_starts, kernel.start_new_kernel)
 
 
 def open_files():

@@ -1,24 +1,20 @@
 """One notebook, run by papermill in a kernel of this interpreter."""
 
 import io
-import json
 import logging
 import os
 import re
 import sys
-import tempfile
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing
 from pathlib import Path
 from typing import Any, TextIO
 
 import papermill
 from nbclient.exceptions import DeadKernelError
 
+from fl_helpers.cli.kernels import KernelStartError, this_interpreter_as_kernel, with_new_starts
 from fl_helpers.cli.parameters import declared, is_path
-from fl_helpers.running.progress import BAR_FILE, wipe_bar
-
-_HEADLESS = Path(__file__).with_name("headless.py")
+from fl_helpers.running.progress import wipe_bar
 
 # The names were checked by `declared`, which sees some that papermill does not.
 logging.getLogger("papermill").addFilter(lambda r: "unknown parameter" not in r.getMessage())
@@ -62,7 +58,7 @@ def execute(notebook: Path, copy: Path, parameters: dict[str, Any], bar_file: Pa
     """
     home = notebook.parent.resolve()
     try:
-        with _this_interpreter_as_kernel([str(Path.cwd()), str(home)], bar_file):
+        with this_interpreter_as_kernel([str(Path.cwd()), str(home)], bar_file):
             try:
                 return _run(notebook, copy, parameters, None)
             except papermill.PapermillExecutionError as error:
@@ -78,6 +74,8 @@ def execute(notebook: Path, copy: Path, parameters: dict[str, Any], bar_file: Pa
         raise NotebookError(
             f"{notebook.name} failed in cell [{error.exec_count}]. {cause}\nSee {copy}"
         ) from None
+    except KernelStartError as error:
+        raise NotebookError(f"{notebook.name} failed: {error}") from None
     except DeadKernelError:
         raise NotebookError(
             f"{notebook.name} failed: its kernel died, perhaps out of memory"
@@ -90,7 +88,8 @@ def _run(notebook: Path, copy: Path, parameters: dict[str, Any], folder: Path | 
 
     printed = io.StringIO()
     with closing(KernelStream(notebook.stem, sys.stderr)) as errors:
-        papermill.execute_notebook(
+        with_new_starts(
+            papermill.execute_notebook,
             literal(notebook),
             literal(copy),
             parameters,
@@ -130,32 +129,3 @@ def _anchored(parameters: dict[str, Any], home: Path) -> dict[str, str]:
         for name, value in parameters.items()
         if isinstance(value, str) and value and from_here(name, value)
     }
-
-
-@contextmanager
-def _this_interpreter_as_kernel(module_folders: list[str], bar_file: Path) -> Iterator[None]:
-    """Put a kernel named python3 ahead of any that the user has registered."""
-    before = os.environ.get("JUPYTER_PATH", "")
-    with tempfile.TemporaryDirectory() as folder:
-        # Not PYTHONPATH, where a reader's random.py would hide the standard library's.
-        search = Path(folder, "search.py")
-        search.write_text(f"__import__('sys').path += {module_folders!a}\n", encoding="ascii")
-        spec = {
-            "argv": [
-                *(sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"),
-                "--ip=127.0.0.1",
-                "--IPKernelApp.log_level=CRITICAL",
-                *(f"--IPKernelApp.exec_files={file}" for file in (_HEADLESS, search)),
-            ],
-            "display_name": "Python 3",
-            "language": "python",
-            "env": {BAR_FILE: str(bar_file)},
-        }
-        path = Path(folder, "kernels", "python3", "kernel.json")
-        path.parent.mkdir(parents=True)
-        path.write_text(json.dumps(spec), encoding="utf-8")
-        os.environ["JUPYTER_PATH"] = os.pathsep.join(filter(None, [folder, before]))
-        try:
-            yield
-        finally:
-            os.environ["JUPYTER_PATH"] = before

@@ -20,6 +20,7 @@ from pandas.testing import assert_frame_equal
 from support import ROOT, alive, blobs, small, started, stored, wait_until
 
 import fl_helpers as fl
+from fl_helpers.cli.kernels import with_new_starts
 from fl_helpers.running import keys, progress, workers
 
 pytestmark = pytest.mark.slow
@@ -101,8 +102,8 @@ def test_a_policys_state_does_not_leak_between_trials():
 
 
 def test_a_kernels_own_function_runs_on_workers_and_an_interrupt_stops_them(tmp_path):
-    manager, client = start_new_kernel(
-        kernel_name="python3", cwd=tmp_path, extra_arguments=["--ip=127.0.0.1"]
+    manager, client = with_new_starts(
+        start_new_kernel, kernel_name="python3", cwd=tmp_path, extra_arguments=["--ip=127.0.0.1"]
     )
     try:
         client.execute(f"""

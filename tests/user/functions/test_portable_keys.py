@@ -12,6 +12,7 @@ from own_code_support import cell, key, module_writer
 from support import blobs, small
 
 import fl_helpers as fl
+from fl_helpers.cli.kernels import with_new_starts
 from fl_helpers.compat.released_keys import ReleasedFingerprint
 from fl_helpers.results.store import Store, read_record
 from fl_helpers.running.prepared import PreparedExperiment
@@ -96,8 +97,8 @@ def test_a_kernel_a_file_and_a_cell_agree(write_module, tmp_path):
     source = NUMERICAL.format(1)
     expected = Fingerprint(cell(source)["server"]).digest
     assert Fingerprint(write_module("clipping", source).server).digest == expected
-    manager, client = start_new_kernel(
-        kernel_name="python3", cwd=tmp_path, extra_arguments=["--ip=127.0.0.1"]
+    manager, client = with_new_starts(
+        start_new_kernel, kernel_name="python3", cwd=tmp_path, extra_arguments=["--ip=127.0.0.1"]
     )
     try:
         check = "from fl_helpers.user.functions.fingerprint import Fingerprint as F\n"
