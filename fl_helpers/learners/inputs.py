@@ -18,14 +18,21 @@ _IN_CACHE = 500_000  # values that are searched for zeros at a time
 
 
 class Inputs:
-    """Flattened samples, each followed by a 1, so that a layer's bias is its last row."""
+    """Flattened samples, each followed by a 1, so that a layer's bias is its last row.
 
-    def __init__(self, x: NDArray[np.float32]) -> None:
-        self._x = np.asarray(x).reshape(len(x), -1)
-        self._sparse: Any = None
-        parts = np.array_split(np.arange(len(x)), min(len(x), 1 + x.size // _IN_CACHE))
-        if sum(np.count_nonzero(self._x[part] != 0) for part in parts) < _SPARSE_BELOW * x.size:
-            self._sparse = sparse.vstack([_compressed(self.dense(part).numpy()) for part in parts])
+    compressed: the `sparse_copy` of these samples, if products are to use it.
+    """
+
+    def __init__(self, x: NDArray[np.float32], compressed: Any = None) -> None:
+        self._x, self._sparse = np.asarray(x).reshape(len(x), -1), compressed
+        self._parts = np.array_split(np.arange(len(x)), min(len(x), 1 + x.size // _IN_CACHE))
+
+    def mostly_zero(self) -> bool:
+        filled = sum(np.count_nonzero(self._x[part] != 0) for part in self._parts)
+        return bool(filled < _SPARSE_BELOW * self._x.size)
+
+    def sparse_copy(self) -> Any:
+        return sparse.vstack([_compressed(self.dense(part).numpy()) for part in self._parts])
 
     def dense(self, rows: Ints) -> torch.Tensor:
         batch = torch.empty(*rows.shape, self._x.shape[1] + 1)
@@ -58,13 +65,20 @@ def _compressed(matrix: Flat) -> Any:
     return sparse.csr_array((matrix.take(places), places % width, ends), matrix.shape)
 
 
-_recent: dict[str, tuple[Inputs, Inputs | None]] = {}
+_sparse_copies: dict[str, list[Any]] = {}
 
 
 def inputs_of(data: Dataset) -> tuple[Inputs, Inputs | None]:
-    """A dataset's training and test inputs. The last dataset's are kept for the next trial."""
-    if data.digest not in _recent:
-        _recent.clear()
-        has_test = data.test_x is not None and len(data.test_x) > 0
-        _recent[data.digest] = Inputs(data.x), Inputs(np.asarray(data.test_x)) if has_test else None
-    return _recent[data.digest]
+    """A dataset's training and test inputs. The latest sparse copies are kept for later trials.
+
+    The samples themselves are not kept. A worker has them in a file that joblib maps, and joblib
+    waits a second at the end of a run for any such file that is still in use.
+    """
+    sets = [x for x in (data.x, data.test_x) if x is not None and len(x) > 0]
+    if data.digest not in _sparse_copies:
+        to_copy = [each if each.mostly_zero() else None for each in map(Inputs, sets)]
+        if any(to_copy):
+            _sparse_copies.clear()
+        _sparse_copies[data.digest] = [each.sparse_copy() if each else None for each in to_copy]
+    train, *test = map(Inputs, sets, _sparse_copies[data.digest])
+    return train, test[0] if test else None

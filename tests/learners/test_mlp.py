@@ -1,7 +1,10 @@
 """What the tuned learner offers a client, against autograd."""
 
 import copy
+import gc
+import weakref
 from itertools import islice
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -13,7 +16,7 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from fl_helpers import make_dataset
 from fl_helpers.checks import read_only
 from fl_helpers.learners.base import Round
-from fl_helpers.learners.inputs import Inputs
+from fl_helpers.learners.inputs import Inputs, inputs_of
 from fl_helpers.learners.mlp import MLPLearner
 from fl_helpers.learners.models import paper_mlp, seeded
 from fl_helpers.learners.task import CHUNK, Task
@@ -108,9 +111,32 @@ def test_sparse_inputs_hold_every_sample_and_its_one(rng):
     """There are enough samples to be converted in several parts, and some are all zeros."""
     x = (rng.normal(size=(3000, 400)) * (rng.random((3000, 400)) < 0.1)).astype(np.float32)
     x[[0, 1500, -1]] = 0
-    batch = Inputs(x).batch(np.arange(len(x)))
+    assert Inputs(x).mostly_zero()
+    batch = Inputs(x, Inputs(x).sparse_copy()).batch(np.arange(len(x)))
     np.testing.assert_array_equal(batch.toarray(), np.column_stack([x, np.ones(len(x))]))
     assert batch.nnz == np.count_nonzero(x) + len(x)
+
+
+@pytest.mark.parametrize("zeros", [0, 0.9])
+def test_no_samples_are_kept_after_a_trial(zeros):
+    """A worker's are in a mapped file, which joblib would wait for at the end of the run."""
+    data = blobs(31, zeros)
+    samples = weakref.ref(data.x if data.x.base is None else data.x.base)
+    inputs_of(data)
+    del data
+    gc.collect()
+    assert samples() is None
+
+
+def test_a_sparse_copy_is_kept_until_other_data_needs_one():
+    first, dense, second = blobs(32, zeros=0.9), blobs(32), blobs(33, zeros=0.9)
+    with patch.object(Inputs, "sparse_copy", autospec=True, side_effect=Inputs.sparse_copy) as spy:
+        copied = []
+        for data in (first, dense, first, second, first):
+            spy.reset_mock()
+            inputs_of(data)
+            copied.append(spy.called)
+    assert copied == [True, False, False, True, True]
 
 
 def test_shapes_are_those_of_the_parameters():
