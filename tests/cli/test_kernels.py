@@ -1,4 +1,4 @@
-"""A kernel whose port is taken while it starts."""
+"""How the command's kernels start and end."""
 
 import socket
 
@@ -53,3 +53,17 @@ def test_a_kernel_that_dies_in_a_cell_is_not_started_again(command, tmp_path, ca
     assert command(COUNTS_RUNS + "import os; os._exit(1)", clashes=0) == 1
     assert (tmp_path / "runs").read_text() == "x"
     assert "its kernel died" in capfd.readouterr().err
+
+
+LEAVES_A_FILE_OPEN = """
+import fl_helpers as fl
+fl.run(fl.Experiment(fl.EXAMPLES / "samples.csv", blocks=4, rounds=1), 2, jobs=2, store=None)
+class Log:  # a class is part of a cycle, so only the garbage collector closes its file
+    file = open("log", "w")
+Log.file.write("the last line")
+"""
+
+
+def test_a_kernel_that_had_workers_ends_by_itself_and_closes_its_files(command, tmp_path):
+    assert command(LEAVES_A_FILE_OPEN, clashes=0) == 0
+    assert (tmp_path / "log").read_text() == "the last line"
