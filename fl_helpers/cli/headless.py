@@ -4,7 +4,8 @@ import gc
 import os
 import warnings
 
-os.environ["FL_HELPERS_STILL"] = "1"  # `plot.explore` shows its first picture, and no sliders
+# `plot.explore` shows its first picture, and no sliders. `plot.save` shows a preview's PNG file.
+os.environ["FL_HELPERS_STILL"] = "1"
 
 # A kernel's file names tell a reader nothing, and differ from run to run.
 warnings.formatwarning = lambda message, category, *_, **__: f"{category.__name__}: {message}\n"

@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from fl_helpers.atomic import write_atomically
 from fl_helpers.plot.layout import png_and_pdf
 from fl_helpers.plot.marks import numbers
+from fl_helpers.plot.previews import show_as_saved
 from fl_helpers.plot.style import GREY
 from fl_helpers.results.export import write_csv
 from fl_helpers.results.settings import settings_by_key
@@ -55,7 +56,10 @@ def save(
         raise ValueError(f'study must be a folder, such as "figures", or a Study: {study!r:.60}')
     if caution:
         figure.suptitle(caution, x=0.99, ha="right", fontsize=7, color=GREY)
-    for kind, content in png_and_pdf(figure).items():
+    files = png_and_pdf(figure)
+    if caution:
+        show_as_saved(figure, files["png"])
+    for kind, content in files.items():
         write_atomically(folder / f"{name}.{kind}", content)
     rounded = numbers(figure).map(lambda v: float(f"{v:.{DIGITS}g}") if isinstance(v, float) else v)
     write_csv(rounded, folder / f"{name}.csv")
