@@ -1,5 +1,6 @@
 """How the command's kernels start and end."""
 
+import gzip
 import socket
 
 import nbformat
@@ -38,7 +39,7 @@ COUNTS_RUNS = "with open('runs', 'a') as file: file.write('x')\n"
 
 def test_a_kernel_that_lost_its_port_starts_again(command, tmp_path, capfd):
     assert command(COUNTS_RUNS, clashes=1) == 0
-    assert (tmp_path / "runs").read_text() == "x"
+    assert (tmp_path / "runs").read_text(encoding="utf-8") == "x"
     assert capfd.readouterr().out.count("Trying again") == 1
 
 
@@ -51,19 +52,20 @@ def test_a_kernel_that_never_starts_is_named_below_its_cause(command, capfd):
 
 def test_a_kernel_that_dies_in_a_cell_is_not_started_again(command, tmp_path, capfd):
     assert command(COUNTS_RUNS + "import os; os._exit(1)", clashes=0) == 1
-    assert (tmp_path / "runs").read_text() == "x"
+    assert (tmp_path / "runs").read_text(encoding="utf-8") == "x"
     assert "its kernel died" in capfd.readouterr().err
 
 
 LEAVES_A_FILE_OPEN = """
+import gzip
 import fl_helpers as fl
 fl.run(fl.Experiment(fl.EXAMPLES / "samples.csv", blocks=4, rounds=1), 2, jobs=2, store=None)
 class Log:  # a class is part of a cycle, so only the garbage collector closes its file
-    file = open("log", "w")
+    file = gzip.open("log", "wt")
 Log.file.write("the last line")
 """
 
 
 def test_a_kernel_that_had_workers_ends_by_itself_and_closes_its_files(command, tmp_path):
     assert command(LEAVES_A_FILE_OPEN, clashes=0) == 0
-    assert (tmp_path / "log").read_text() == "the last line"
+    assert gzip.decompress((tmp_path / "log").read_bytes()) == b"the last line"
